@@ -1,0 +1,1 @@
+"""Thin Cython over csrc: memoryviews in, GIL released, status out. Callers check shapes."""

@@ -1,0 +1,44 @@
+"""Ensemble moments and normal draws."""
+
+from cython cimport floating
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+from fastenkf._kernels.cpu cimport variant
+
+
+cdef extern from "moments.h" nogil:
+    ctypedef struct fk_moments_job:
+        const void *ensemble
+        int64_t members, size
+        double *mean
+        double *variance
+    int fk_moments(int, const fk_moments_job *, int64_t, int64_t)
+
+
+cdef extern from "normals.h" nogil:
+    ctypedef struct fk_normals_job:
+        uint32_t key[4]
+        uint64_t stream
+        void *out
+    int fk_normals(int, const fk_normals_job *, int64_t, int64_t)
+
+
+def moments(const floating[:, ::1] ensemble, double[::1] mean, double[::1] variance,
+            int64_t start, int64_t stop):
+    cdef fk_moments_job job = fk_moments_job(
+        &ensemble[0, 0], ensemble.shape[0], ensemble.shape[1], &mean[0], &variance[0])
+    with nogil:
+        fk_moments(variant(sizeof(floating)), &job, start, stop)
+
+
+def normals(floating[:, ::1] out, const uint32_t[::1] key, uint64_t first_stream):
+    """Fill each row with the start of a stream of its own."""
+    cdef fk_normals_job job
+    cdef int64_t row
+    with nogil:
+        for row in range(4):
+            job.key[row] = key[row]
+        for row in range(out.shape[0]):
+            job.stream = first_stream + row
+            job.out = &out[row, 0]
+            fk_normals(variant(sizeof(floating)), &job, 0, out.shape[1])

@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fastenkf._kernels import cpu
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data; tests that need it are skipped without it."""
+    folder = os.environ.get("FASTENKF_TEST_DATA")
+    if not folder:
+        pytest.skip("FASTENKF_TEST_DATA is not set")
+    return Path(folder).resolve(strict=True)
+
+
+@pytest.fixture(params=cpu.available_levels())
+def simd(request):
+    """Runs the test at each SIMD level that this CPU has."""
+    before = cpu.level()
+    cpu.use_level(request.param)
+    yield request.param
+    cpu.use_level(before)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
