@@ -1,0 +1,100 @@
+"""Results that appear whole or not at all, and pictures."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fastenkf.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@contextmanager
+def whole_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """A scratch path of the same name, which becomes `path` if the block ends without error.
+
+    Enter it before long work, so that a path that cannot be written is refused at once.
+    """
+    _check_free(path, overwrite)
+    target = path.resolve()
+    with _scratch_folder(target.parent, path) as scratch:
+        written = scratch / path.name
+        yield written
+        _flush(written)
+        _check_free(path, overwrite)
+        written.replace(target)
+
+
+@contextmanager
+def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[list[Path]]:
+    """Scratch paths for the files `names`, which appear in the folder `path` once all are written.
+
+    A folder that exists keeps its other files.
+    """
+    names = list(names)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file, but the output is a folder with one file per member")
+    for name in names:
+        _check_free(path / name, overwrite)
+    with _scratch_folder(path if path.exists() else path.parent, path) as scratch:
+        folder = scratch / "files"
+        folder.mkdir()
+        yield [folder / name for name in names]
+        for name in names:
+            _flush(folder / name)
+            _check_free(path / name, overwrite)
+        if path.exists():
+            for name in names:
+                (folder / name).replace(path / name)
+        else:
+            folder.rename(path)
+
+
+def new_figure(width: float, height: float, path: Path | None = None) -> Figure:
+    """An empty figure, in inches, that needs no display.
+
+    Raises `InputError` without matplotlib, or if it cannot write the format that `path` names.
+    """
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("a picture needs matplotlib: pip install matplotlib") from None
+    figure = Figure(figsize=(width, height), dpi=120, layout="constrained")
+    formats = figure.canvas.get_supported_filetypes()
+    if path is not None and path.suffix[1:].lower() not in formats:
+        raise InputError(f"the name of a picture must end in .png, .pdf, .svg or the like: {path}")
+    return figure
+
+
+def _check_free(path: Path, overwrite: bool) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot write {path}: it exists and is not a regular file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; give --overwrite to replace it")
+
+
+@contextmanager
+def _scratch_folder(parent: Path, target: Path) -> Iterator[Path]:
+    """A hidden folder on the target's file system, from which a rename is atomic."""
+    try:
+        scratch = tempfile.TemporaryDirectory(
+            prefix=".fastenkf-", suffix=".partial", dir=parent, ignore_cleanup_errors=True
+        )
+    except FileNotFoundError:
+        raise InputError(f"cannot write {target}: there is no folder {parent}") from None
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror}") from None
+    with scratch as name:
+        yield Path(name)
+
+
+def _flush(path: Path) -> None:
+    """Put the file on disk, so that a crash after the rename cannot leave it incomplete."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
