@@ -115,7 +115,7 @@ class Grid:
         return math.prod(self.shape)
 
     def coordinates(self, points: ArrayLike | None = None) -> Array:
-        """The `(count, coordinates)` positions of all points, or of those with these flat indices."""
+        """The positions `(count, coordinates)` of all points, or of the given flat indices."""
         flat = np.arange(self.size) if points is None else np.asarray(points)
         if self._positions is not None:
             return self._positions[flat]
