@@ -12,6 +12,7 @@ Array: TypeAlias = NDArray[Any]
 
 def as_numbers(name: str, given: Any) -> Array:
     """`given` as an array of real numbers, in its own dtype and with its mask if it has one."""
+    array: Array
     try:
         if isinstance(given, (list, tuple)) and any(np.ma.isMaskedArray(item) for item in given):
             array = np.ma.stack(given)
@@ -38,7 +39,7 @@ def as_floats(name: str, given: Any, dtype: Any = None) -> Array:
     array = as_numbers(name, given)
     dtype = dtype or float_dtype(array)
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(dtype, copy=False).filled(np.nan)
+        array = np.ma.filled(array.astype(dtype, copy=False), np.nan)
     array = np.asarray(array, dtype=dtype, order="C")
     return array if array.flags.aligned else array.copy()
 

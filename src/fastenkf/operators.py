@@ -53,7 +53,7 @@ class Linear:
     @cached_property
     def _compact(self) -> dict[int, tuple[Any, Any]]:
         """Each block as (columns in use, matrix on them), so that only those are gathered."""
-        compact = {}
+        compact: dict[int, tuple[Any, Any]] = {}
         for variable, block in self.blocks.items():
             if sparse.issparse(block):
                 columns, renumbered = np.unique(block.indices, return_inverse=True)

@@ -61,7 +61,7 @@ def inspect_members(name: str, members: Array, threads: int) -> tuple[Moments, A
 
 
 def _not_finite(name: str, members: Array, index: tuple[int, ...]) -> InputError:
-    values = members[(slice(None), *index)]
+    values = np.moveaxis(members, 0, -1)[index]
     if np.isfinite(values).all():
         return InputError(
             f"variable {name!r} is too large to analyse at index {index}: "

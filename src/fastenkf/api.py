@@ -1,0 +1,77 @@
+"""The one call."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastenkf.analysis import Result, Settings, analyze_in_memory
+from fastenkf.containers import Container, PlainContainer, is_labelled
+from fastenkf.grid import Grid
+from fastenkf.inflation import RTPP, RTPS
+from fastenkf.methods.base import Method
+from fastenkf.observations import Observations
+
+Bounds = tuple[float | None, float | None]
+
+
+def analyze(
+    ensemble: Any,
+    observations: Observations | Sequence[Observations],
+    method: Method,
+    *,
+    grid: Grid | Mapping[str, Grid] | None = None,
+    inflation: float | RTPS | RTPP | None = None,
+    bounds: Bounds | Mapping[str, Bounds] | None = None,
+    qc: float | None = None,
+    rng: int | np.random.Generator | None = None,
+    threads: int | None = None,
+    out: Any = None,
+) -> Result:
+    """Correct a forecast ensemble with observations.
+
+    Parameters
+    ----------
+    ensemble
+        An array `(members, *layers, *grid)`, a mapping of name to such arrays, or an xarray
+        DataArray or Dataset. A point that is NaN or masked in every member stays as it is.
+    observations
+        One observation set, or a list of them.
+    method
+        The filter, such as `SpectralEnKF()` or `LETKF(radius)`.
+    grid
+        One grid, or one per variable. By default it is read from xarray's coordinates, or has
+        unit spacing over all axes after the first.
+    inflation
+        A number, which multiplies the forecast deviations everywhere; or `RTPS` or `RTPP`.
+    bounds
+        `(low, high)`, or a mapping of variable to that; either end may be None.
+    qc
+        Drop an observation whose innovation exceeds this many expected standard deviations.
+    rng
+        A seed or a generator. A seed gives the same bits at any thread count.
+    threads
+        By default the cores that this process may use, capped by `FASTENKF_NUM_THREADS` or
+        `OMP_NUM_THREADS`.
+    out
+        Where to write; `out=ensemble` works in place. Otherwise no input is changed.
+
+    Raises
+    ------
+    InputError
+        For input that cannot be analysed. The message names the cause.
+    """
+    container = _open(ensemble, grid)
+    settings = Settings.read(
+        container, observations, method,
+        inflation=inflation, bounds=bounds, qc=qc, rng=rng, threads=threads,
+    )  # fmt: skip
+    return analyze_in_memory(container, settings, out)
+
+
+def _open(ensemble: Any, grid: Any) -> Container:
+    if not is_labelled(ensemble):
+        return PlainContainer(ensemble, grid)
+    from fastenkf.labelled import LabelledContainer
+
+    return LabelledContainer(ensemble, grid)
