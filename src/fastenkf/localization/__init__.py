@@ -1,0 +1,1 @@
+"""Which observations reach a point, and with what weight."""
