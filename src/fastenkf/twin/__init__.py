@@ -1,0 +1,6 @@
+"""Twin experiments: a filter tracks a simulated truth through simulated observations."""
+
+from fastenkf.twin.runner import run, sweep
+from fastenkf.twin.setup import Network, Setup
+
+__all__ = ["Network", "Setup", "run", "sweep"]

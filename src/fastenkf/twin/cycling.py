@@ -1,0 +1,76 @@
+"""One run: the truth and the ensemble, cycle by cycle."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastenkf.api import analyze
+from fastenkf.arrays import Array
+from fastenkf.methods.base import Method
+from fastenkf.models.base import InstabilityError, Model
+from fastenkf.twin.scores import Scorer
+from fastenkf.twin.setup import Setup
+
+# A forecast this many times larger than the truth and the start has blown up. Waiting for it to
+# overflow would hand the filter numbers that it cannot work with.
+_RUNAWAY = 1e6
+
+
+class Streams(NamedTuple):
+    """A generator per source of chance, so that all filters meet the same truth and data."""
+
+    start: np.random.Generator
+    truth: np.random.Generator
+    data: np.random.Generator
+    members: np.random.Generator
+    analysis: np.random.Generator
+
+    @classmethod
+    def of(cls, seed: int) -> "Streams":
+        return cls(*map(np.random.default_rng, np.random.SeedSequence(seed).spawn(5)))
+
+
+def cycle_through(
+    setup: Setup,
+    start: tuple[Array, Array],
+    method: Method | None,
+    options: dict[str, Any],
+    seed: int,
+    tick: Callable[[int], object],
+) -> tuple[Array, Array]:
+    """The result of `Scorer.finish` for one run. `options` go to `analyze`."""
+    (truth, ensemble), rngs, threads = start, Streams.of(seed), options["threads"]
+    grid = setup.grid or (setup.model.grid if isinstance(setup.model, Model) else None)
+    groups = 1 if setup.variables is None else len(setup.variables)
+    scorer = Scorer(truth, len(ensemble), groups, setup.cycles, setup.burn_in)
+    finite = np.isfinite(truth)
+    valid = ... if finite.all() else finite
+    scale = float(np.abs(ensemble[:, valid]).max())
+    for cycle in range(1, setup.cycles + 1):
+        truth = setup._disturb(setup._advance(truth[None], threads), rngs.truth)[0]
+        size = float(np.abs(truth[valid]).max())
+        if not np.isfinite(size):
+            raise InstabilityError(f"the truth is not finite at cycle {cycle} of seed {seed}")
+        scale = max(scale, size)
+        forecast = _forecast(setup, ensemble, threads)
+        if forecast is None or not float(np.abs(forecast[:, valid]).max()) <= _RUNAWAY * scale:
+            tick(setup.cycles + 1 - cycle)
+            break
+        ensemble = setup._disturb(forecast, rngs.members)
+        if method is not None:
+            data = setup.network(truth, cycle, rngs.data)
+            result = analyze(ensemble, data, method, grid=grid, rng=rngs.analysis, **options)
+            ensemble = result.ensemble
+        scorer.add(ensemble, truth)
+        tick(1)
+    return scorer.finish()
+
+
+def _forecast(setup: Setup, states: Array, threads: int | None) -> Array | None:
+    """The states a cycle later, or None if the model fails on them."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return setup._advance(states, threads)
+    except (InstabilityError, ArithmeticError):
+        return None

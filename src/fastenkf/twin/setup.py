@@ -1,0 +1,156 @@
+"""What a twin experiment consists of, apart from the filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastenkf.arrays import Array, as_floats
+from fastenkf.errors import InputError, check_count
+from fastenkf.grid import Grid
+from fastenkf.models.base import Model
+from fastenkf.observations import FieldObs
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Direct observations of the state, with independent Gaussian errors.
+
+    Parameters
+    ----------
+    std
+        The error's standard deviation: a number, or an array that broadcasts to a state.
+    where
+        True where the state is observed, as an array that broadcasts to a state; or a function
+        from the cycle, counted from 1, to such an array. By default everywhere.
+    noisy
+        If False the data equal the truth, though the filter is still told `std`.
+    """
+
+    std: ArrayLike
+    where: ArrayLike | Callable[[int], ArrayLike] | None = None
+    _: KW_ONLY
+    noisy: bool = True
+
+    def __call__(self, truth: Array, cycle: int, rng: np.random.Generator) -> FieldObs:
+        """The observations of `truth` at this cycle."""
+        values = truth
+        if self.noisy:
+            std = _fitted("std", as_floats("std", self.std), truth)
+            values = truth + std * rng.standard_normal(truth.shape)
+        if self.where is not None:
+            where = np.asarray(self.where(cycle) if callable(self.where) else self.where)
+            if where.dtype != bool:
+                raise InputError(f"where must hold True or False per point, not {where.dtype}")
+            values = np.where(_fitted("where", where, truth), values, np.nan)
+        return FieldObs(values, self.std)
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A model, its start, and how it is observed. A cycle is a forecast and then an analysis.
+
+    Parameters
+    ----------
+    model
+        One of `fastenkf.models`, or a function that advances states `(count, *shape)` by one step
+        and returns them.
+    start
+        A function `(rng, members)` that returns the truth `shape` and the ensemble
+        `(members, *shape)`. Or one state, to which the truth and each member add N(0, 1) noise.
+    network
+        A `Network`, or a function `(truth, cycle, rng)` that returns observations for `analyze`.
+    cycles
+        The number of analyses.
+    steps
+        Model steps per cycle.
+    burn_in
+        The number of first cycles that the averaged scores leave out.
+    noise
+        Model error: a function `(rng, count)` whose result `(count, *shape)` is added to the truth
+        and the members after each cycle's steps.
+    grid
+        As for `analyze`; by default that of a built-in model.
+    variables
+        Names for the first axis of a state, to score each of its entries apart.
+    """
+
+    model: Model | Callable[[Array], ArrayLike]
+    start: ArrayLike | Callable[[np.random.Generator, int], tuple[ArrayLike, ArrayLike]]
+    network: Callable[[Array, int, np.random.Generator], Any]
+    cycles: int
+    _: KW_ONLY
+    steps: int = 1
+    burn_in: int = 0
+    noise: Callable[[np.random.Generator, int], ArrayLike] | None = None
+    grid: Grid | None = None
+    variables: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model) and not callable(self.model):
+            raise InputError(f"model must be one of fe.models or a function, not {self.model!r}")
+        if not callable(self.network):
+            raise InputError(f"network must be a Network or a function, not {self.network!r}")
+        if self.noise is not None and not callable(self.noise):
+            raise InputError(f"noise must be a function of (rng, count), not {self.noise!r}")
+        check_count("steps", self.steps)
+        if check_count("burn_in", self.burn_in, least=0) >= check_count("cycles", self.cycles):
+            raise InputError(f"burn_in={self.burn_in} leaves none of the {self.cycles} cycles")
+
+    def _begin(self, rng: np.random.Generator, members: int) -> tuple[Array, Array]:
+        if callable(self.start):
+            drawn = self.start(rng, members)
+            if not isinstance(drawn, (tuple, list)) or len(drawn) != 2:
+                raise InputError("start must return the pair (truth, ensemble)")
+            truth, ensemble = as_floats("the truth", drawn[0]), as_floats("the ensemble", drawn[1])
+        else:
+            state = as_floats("start", self.start)
+            states = state + rng.standard_normal((1 + members, *state.shape), state.dtype)
+            truth, ensemble = states[0], states[1:]
+        if ensemble.shape != (members, *truth.shape) or not truth.ndim:
+            raise InputError(
+                f"start must give a truth with at least one axis and {members} members like it, "
+                f"not the shapes {truth.shape} and {ensemble.shape}"
+            )
+        if not np.isfinite(truth).any() or (np.isfinite(ensemble) != np.isfinite(truth)).any():
+            raise InputError("start must be finite, but for points masked in truth and members")
+        if self.variables is not None and len(self.variables) != len(truth):
+            raise InputError(
+                f"variables names {len(self.variables)} entries, but a state has shape {truth.shape}"
+            )
+        return truth, ensemble
+
+    def _advance(self, states: Array, threads: int | None) -> Array:
+        """The model's steps of one cycle. `states` stays as it is."""
+        if isinstance(self.model, Model):
+            return self.model.step(states, self.steps, threads=threads)
+        later = states.copy()
+        for _ in range(self.steps):
+            later = _like(states, "the model", self.model(later))
+        # The model may return the same buffer at its next call.
+        return later.copy()
+
+    def _disturb(self, states: Array, rng: np.random.Generator) -> Array:
+        if self.noise is None:
+            return states
+        return states + _like(states, "noise", self.noise(rng, len(states)))
+
+
+def _fitted(name: str, array: Array, truth: Array) -> Array:
+    try:
+        return np.broadcast_to(array, truth.shape) if array.ndim else array
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {array.shape}, but a state has shape {truth.shape}"
+        ) from None
+
+
+def _like(states: Array, source: str, returned: ArrayLike) -> Array:
+    array = as_floats(f"the result of {source}", returned, states.dtype)
+    if array.shape != states.shape:
+        raise InputError(f"{source} must return the shape {states.shape}, not {array.shape}")
+    return array
