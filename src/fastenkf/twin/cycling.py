@@ -42,8 +42,7 @@ def cycle_through(
     """The result of `Scorer.finish` for one run. `options` go to `analyze`."""
     (truth, ensemble), rngs, threads = start, Streams.of(seed), options["threads"]
     grid = setup.grid or (setup.model.grid if isinstance(setup.model, Model) else None)
-    groups = 1 if setup.variables is None else len(setup.variables)
-    scorer = Scorer(truth, len(ensemble), groups, setup.cycles, setup.burn_in)
+    scorer = Scorer(ensemble, setup._scored_points(truth), setup.cycles, setup.burn_in)
     finite = np.isfinite(truth)
     valid = ... if finite.all() else finite
     scale = float(np.abs(ensemble[:, valid]).max())

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _ANALYSIS_OPTIONS = ("inflation", "bounds", "qc")
 # A filter has lost the truth when its error is this many times what it believes it to be.
 _LOST = 3.0
+# Seconds before the progress bar appears.
+_PATIENCE = 1.0
 
 
 def run(
@@ -60,7 +62,7 @@ def run(
     Returns
     -------
     xarray.Dataset
-        All along `seed`, and along `variable` if the setup names variables:
+        All along `seed`, and along `region` if the setup has regions:
 
         - `rmse`, `spread`, `crps`: the error of the ensemble mean, the root mean variance and the
           continuous ranked probability score, each averaged over the cycles after the burn-in.
@@ -146,15 +148,15 @@ def _run_all(
     combinations = itertools.product(*(values.values() for values in swept.values()))
     cases = _read_cases([fixed | dict(zip(swept, one, strict=True)) for one in combinations])
     sizes = sorted({members for _, members, _ in cases})
-    groups = 1 if setup.variables is None else len(setup.variables)
-    series = np.empty((len(NAMES), len(cases), len(seeds), setup.cycles, groups))
-    ranks = np.zeros((len(cases), len(seeds), groups, sizes[-1] + 1), np.int64)
+    regions = len(setup.regions) if setup.regions else 1
+    series = np.empty((len(NAMES), len(cases), len(seeds), setup.cycles, regions))
+    ranks = np.zeros((len(cases), len(seeds), regions, sizes[-1] + 1), np.int64)
     common = {"threads": thread_count(threads)}
     total, hidden = (
         len(cases) * len(seeds) * setup.cycles,
         None if progress is None else not progress,
     )
-    with tqdm(total=total, unit=" cycles", delay=1, leave=False, disable=hidden) as bar:
+    with tqdm(total=total, unit=" cycles", delay=_PATIENCE, leave=False, disable=hidden) as bar:
         for (k, seed), size in itertools.product(enumerate(seeds), sizes):
             start = setup._begin(Streams.of(seed).start, size)
             for case, (method, members, options) in enumerate(cases):
@@ -194,11 +196,11 @@ def _as_dataset(
     scores.coords["cycle"] = np.arange(1, setup.cycles + 1)
     scores.coords["rank"] = np.arange(ranks.shape[-1])
     for name, values in zip(NAMES, series.reshape(-1, *shape, *series.shape[-2:]), strict=True):
-        scores[name] = (*runs, "variable"), values[..., setup.burn_in :, :].mean(axis=-2)
-        scores[f"{name}_by_cycle"] = (*runs, "cycle", "variable"), values
-    scores["rank_histogram"] = (*runs, "variable", "rank"), ranks.reshape(*shape, *ranks.shape[-2:])
+        scores[name] = (*runs, "region"), values[..., setup.burn_in :, :].mean(axis=-2)
+        scores[f"{name}_by_cycle"] = (*runs, "cycle", "region"), values
+    scores["rank_histogram"] = (*runs, "region", "rank"), ranks.reshape(*shape, *ranks.shape[-2:])
     scores["blew_up"] = scores.rmse == np.inf
     scores["diverged"] = scores.blew_up | (scores.rmse > _LOST * scores.spread)
-    if setup.variables is None:
-        return scores.squeeze("variable")
-    return scores.assign_coords(variable=list(setup.variables))
+    if not setup.regions:
+        return scores.squeeze("region")
+    return scores.assign_coords(region=list(setup.regions))

@@ -11,42 +11,38 @@ _VALUES_PER_BATCH = 1 << 16
 
 
 class Scorer:
-    """Collects the scores of a run, for each of `groups` equal parts of the state.
+    """Collects the scores of a run, for each of `regions`, given as flat indices."""
 
-    Points at which the first truth is NaN are left out.
-    """
-
-    def __init__(self, truth: Array, members: int, groups: int, cycles: int, burn_in: int) -> None:
-        self._valid = np.isfinite(truth).reshape(groups, -1)
-        batch = max(1, _VALUES_PER_BATCH // (members * truth.size))
-        self._errors = np.empty((batch, *self._valid.shape, members))
-        self._burn_in, self._waiting, self._done = burn_in, 0, 0
-        self._series = np.full((len(NAMES), cycles, groups), np.inf)
-        self._ranks = np.zeros((groups, members + 1), np.int64)
+    def __init__(self, ensemble: Array, regions: list[Array], cycles: int, burn_in: int) -> None:
+        batch = max(1, _VALUES_PER_BATCH // ensemble.size)
+        self._errors = np.empty((batch, ensemble[0].size, len(ensemble)))
+        self._regions, self._burn_in, self._waiting, self._done = regions, burn_in, 0, 0
+        self._series = np.full((len(NAMES), cycles, len(regions)), np.inf)
+        self._ranks = np.zeros((len(regions), len(ensemble) + 1), np.int64)
 
     def add(self, ensemble: Array, truth: Array) -> None:
-        errors = self._errors[self._waiting].reshape(truth.size, -1)
+        errors = self._errors[self._waiting]
         np.subtract(ensemble.reshape(len(ensemble), -1).T, truth.reshape(-1, 1), out=errors)
         self._waiting += 1
         if self._waiting == len(self._errors):
             self._score_waiting()
 
     def finish(self) -> tuple[Array, Array]:
-        """The scores `(name, cycle, group)`, infinite for cycles never added, and rank counts."""
+        """The scores `(name, cycle, region)`, infinite for cycles never added, and rank counts."""
         self._score_waiting()
         return self._series, self._ranks
 
     def _score_waiting(self) -> None:
         first, count = self._done, self._waiting
-        for group, valid in enumerate(self._valid):
-            errors = self._errors[:count, group, valid]
-            self._series[:, first : first + count, group] = _score(errors)
-            self._ranks[group] += _count_ranks(errors[max(0, self._burn_in - first) :])
+        for region, points in enumerate(self._regions):
+            errors = self._errors[:count].take(points, axis=1)
+            self._series[:, first : first + count, region] = _score(errors)
+            self._ranks[region] += _count_ranks(errors[max(0, self._burn_in - first) :])
         self._done, self._waiting = first + count, 0
 
 
 def _score(errors: Array) -> tuple[Array, Array, Array]:
-    """RMSE of the mean, spread and CRPS per cycle, from members − truth `(cycle, point, member)`."""
+    """RMSE, spread and CRPS per cycle, from members − truth `(cycle, point, member)`."""
     members = errors.shape[-1]
     rmse = np.sqrt(np.square(errors.mean(axis=-1)).mean(axis=-1))
     spread = np.sqrt(errors.var(axis=-1, ddof=1).mean(axis=-1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -43,10 +43,8 @@ class Network:
             std = _fitted("std", as_floats("std", self.std), truth)
             values = truth + std * rng.standard_normal(truth.shape)
         if self.where is not None:
-            where = np.asarray(self.where(cycle) if callable(self.where) else self.where)
-            if where.dtype != bool:
-                raise InputError(f"where must hold True or False per point, not {where.dtype}")
-            values = np.where(_fitted("where", where, truth), values, np.nan)
+            where = self.where(cycle) if callable(self.where) else self.where
+            values = np.where(_mask("where", where, truth), values, np.nan)
         return FieldObs(values, self.std)
 
 
@@ -75,8 +73,9 @@ class Setup:
         and the members after each cycle's steps.
     grid
         As for `analyze`; by default that of a built-in model.
-    variables
-        Names for the first axis of a state, to score each of its entries apart.
+    regions
+        Parts of the state to score apart, such as its variables or the observed area: a mapping of
+        name to a boolean array that broadcasts to a state.
     """
 
     model: Model | Callable[[Array], ArrayLike]
@@ -88,7 +87,7 @@ class Setup:
     burn_in: int = 0
     noise: Callable[[np.random.Generator, int], ArrayLike] | None = None
     grid: Grid | None = None
-    variables: Sequence[str] | None = None
+    regions: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) and not callable(self.model):
@@ -97,6 +96,8 @@ class Setup:
             raise InputError(f"network must be a Network or a function, not {self.network!r}")
         if self.noise is not None and not callable(self.noise):
             raise InputError(f"noise must be a function of (rng, count), not {self.noise!r}")
+        if self.regions is not None and not isinstance(self.regions, Mapping):
+            raise InputError(f"regions must map names to boolean arrays, not {self.regions!r}")
         check_count("steps", self.steps)
         if check_count("burn_in", self.burn_in, least=0) >= check_count("cycles", self.cycles):
             raise InputError(f"burn_in={self.burn_in} leaves none of the {self.cycles} cycles")
@@ -118,11 +119,18 @@ class Setup:
             )
         if not np.isfinite(truth).any() or (np.isfinite(ensemble) != np.isfinite(truth)).any():
             raise InputError("start must be finite, but for points masked in truth and members")
-        if self.variables is not None and len(self.variables) != len(truth):
-            raise InputError(
-                f"variables names {len(self.variables)} entries, but a state has shape {truth.shape}"
-            )
         return truth, ensemble
+
+    def _scored_points(self, truth: Array) -> list[Array]:
+        """The flat indices of each region's points, without the masked ones."""
+        points = []
+        for name, where in (self.regions or {"": True}).items():
+            points.append(
+                np.flatnonzero(_mask(f"region {name!r}", where, truth) & ~np.isnan(truth))
+            )
+            if not len(points[-1]):
+                raise InputError(f"region {name!r} holds no point of the state")
+        return points
 
     def _advance(self, states: Array, threads: int | None) -> Array:
         """The model's steps of one cycle. `states` stays as it is."""
@@ -147,6 +155,13 @@ def _fitted(name: str, array: Array, truth: Array) -> Array:
         raise InputError(
             f"{name} has shape {array.shape}, but a state has shape {truth.shape}"
         ) from None
+
+
+def _mask(name: str, given: ArrayLike, truth: Array) -> Array:
+    mask = np.asarray(given)
+    if mask.dtype != bool:
+        raise InputError(f"{name} must hold True or False per point, not {mask.dtype}")
+    return _fitted(name, mask, truth)
 
 
 def _like(states: Array, source: str, returned: ArrayLike) -> Array:
