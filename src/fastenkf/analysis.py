@@ -103,7 +103,8 @@ def analyze_in_memory(container: Container, settings: Settings, out: Any) -> Res
     states = {what: space.read_states(what, given) for what, given in method._states().items()}
 
     if accepted:
-        problem = Problem(variables, list(accepted.values()), settings.rng, threads, states)
+        given = sum(status.size for _, status in bound)
+        problem = Problem(variables, list(accepted.values()), settings.rng, threads, states, given)
         report = update_on_any_grids(method, problem)
     else:
         report = Report(
@@ -128,8 +129,9 @@ def analyze_in_memory(container: Container, settings: Settings, out: Any) -> Res
 
 def accept(bound: Sequence[tuple[Observed, Array]], settings: Settings) -> dict[int, Observed]:
     """The sets that still hold observations after `qc`, by number. Marks the rejected ones."""
-    accepted = {}
+    accepted, given = {}, 0
     for number, (observed, status) in enumerate(bound):
+        observed.first_number, given = given, given + status.size
         if observed.spectrum is not None and not settings.method._takes_spectrum:
             raise InputError(
                 f"{observed.label}: {type(settings.method).__name__} cannot use an error spectrum; "

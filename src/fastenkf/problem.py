@@ -30,6 +30,12 @@ class Observed:
     coords: Array | None = None  # (p, coordinates), if the user gave any
     levels: Array | None = None  # (p,), if the user gave any
     known_prediction: Array | None = None  # (members, p), if it has been computed
+    first_number: int = 0  # how many observations were given in the sets before this one
+    kept: Array | None = None  # (p,): places in the set as given, if any were dropped
+
+    def numbers(self) -> Array:
+        """The place of each observation among those of all sets as given, `(p,)`."""
+        return self.first_number + (np.arange(len(self.values)) if self.kept is None else self.kept)
 
     def predicted(self) -> Array:
         """H of each forecast member, `(members, p)`. Read it before writing the analysis.
@@ -80,6 +86,7 @@ class Observed:
             self,
             operator=self.operator.subset(keep),
             values=self.values[keep],
+            kept=np.flatnonzero(keep) if self.kept is None else self.kept[keep],
             variance=self.variance[: np.count_nonzero(keep)] if uniform else self.variance[keep],
             cov=None if self.cov is None else self.cov[np.ix_(keep, keep)],
             coords=None if self.coords is None else self.coords[keep],
@@ -100,6 +107,7 @@ class Problem:
     threads: int
     # The method's own states, by setting: per variable an array (count, layers, points).
     states: dict[str, list[Array]] = field(default_factory=dict)
+    observations_given: int = 0  # over all sets, the dropped ones included
 
     @property
     def members(self) -> int:
