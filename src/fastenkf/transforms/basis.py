@@ -1,0 +1,100 @@
+"""What the spectral filter needs of an orthonormal basis."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from fastenkf._kernels import spectral as kernels
+from fastenkf.arrays import Array
+from fastenkf.parallel import map_ranges
+
+# Small fields are transformed in batches of about this many values, to spread the call's cost.
+_VALUES_PER_TASK = 1 << 16
+
+
+class Basis(ABC):
+    """An orthonormal map from the `size` values of a field to as many real coefficients.
+
+    Fields and coefficients are the rows of `(count, size)` arrays. Coefficients are in whichever
+    order is fastest. A *mode array* holds one factor per mode in that order, such as a variance.
+    """
+
+    # How many modes are complex, taking two coefficients each; −1 in a real basis.
+    pairs = -1
+    _fields_per_transform = 1
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.size = math.prod(shape)
+
+    def analyse(
+        self, values: Array, out: Array, mean: Array | None = None, threads: int = 1
+    ) -> None:
+        """Write the coefficients of `values` − `mean` to `out`, which may be `values`."""
+        map_ranges(
+            lambda start, stop: self._transform(values[start:stop], out[start:stop], mean),
+            len(out), self.batch, threads,
+        )  # fmt: skip
+
+    def synthesise(self, fields: Array, mean: Array | None = None, threads: int = 1) -> None:
+        """Turn coefficients into values plus `mean`, in place."""
+        map_ranges(
+            lambda start, stop: self._transform(None, fields[start:stop], mean),
+            len(fields), self.batch, threads,
+        )  # fmt: skip
+
+    @property
+    def batch(self) -> int:
+        """How many fields make one task."""
+        together = self._fields_per_transform
+        return together * max(1, _VALUES_PER_TASK // (together * self.size))
+
+    @abstractmethod
+    def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
+        """`analyse` one batch; without `values`, `synthesise` it."""
+
+    def smooth(self, modes: Array, width: int) -> None:
+        """Average a mode array over `width` neighbouring modes per axis, in place."""
+        moving_average(modes.reshape(self.shape), width, periodic=False)
+
+    def empty_modes(self, *leading: int) -> Array:
+        return np.empty((*leading, self.size))
+
+    def to_modes(self, per_mode: Array) -> Array:
+        """A real array in the public layout as a mode array."""
+        return self.from_public(per_mode.reshape(1, -1))[0]
+
+    def per_coefficient(self, modes: Array) -> Array:
+        """The real part of a mode array, repeated for each coefficient of a mode."""
+        return modes
+
+    def to_public(self, coefficients: Array) -> Array:
+        """Rows of coefficients in the layout that users know."""
+        return coefficients
+
+    def from_public(self, coefficients: Array) -> Array:
+        """The inverse of `to_public`, as a new array."""
+        return coefficients.copy()
+
+    def _padded_shape(self) -> tuple[int, int, int]:
+        """The shape as the kernels take it, with three axes."""
+        shape: Any = (1, 1, *self.shape)[-3:]
+        return shape
+
+
+def moving_average(values: Array, width: int, *, periodic: bool) -> None:
+    """Smooth a contiguous float64 array along every axis, in place."""
+    for axis, length in enumerate(values.shape):
+        if length > 1 and width > 1:
+            lines = values.reshape(math.prod(values.shape[:axis]), length, -1)
+            kernels.moving_average(lines, width, periodic)
+
+
+def padded_length(length: int, itemsize: int) -> int:
+    """A row length that keeps a column's entries from all falling into one set of the cache."""
+    line = 64 // itemsize
+    return length + line if length % (4 * line) == 0 else length
