@@ -37,7 +37,8 @@ class Result:
     diagnostics
         The observations used and dropped, the fit before and after, and the solver's counts.
     reference, displacement
-        From `MorphingEnKF`: the reference for the next cycle, and the analysed mean map.
+        From `MorphingEnKF`: the reference for the next cycle, and the map T, `(2, ny, nx)` in
+        pixels, by which the analysis moved the features: analysis ≈ forecast∘(I+T).
     errors
         From the extended `PiEnKF`: the analysed error ensemble.
     """
