@@ -3,6 +3,8 @@
 `csrc/tapers.h` evaluates the same formulas inside the neighbour search.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,7 +25,7 @@ def _gaspari_cohn(ratio: Array) -> Array:
     return np.where(z <= 1, inner, outer)
 
 
-_SHAPES = {
+_SHAPES: dict[str, Callable[[Array], Array]] = {
     "gaspari-cohn": _gaspari_cohn,
     "box": np.ones_like,
     "gaussian": lambda ratio: np.exp(-0.5 * (_SCALES_PER_RADIUS * ratio) ** 2),

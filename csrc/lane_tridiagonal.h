@@ -1,0 +1,203 @@
+/* Functions of a symmetric matrix without its eigenvectors, one matrix per lane.
+ *
+ * Householder reflections give M = Q T Qᵀ with T tridiagonal. A function in partial fractions is
+ * then f(M) x = Q Σₖ weightₖ (T + shiftₖ)⁻¹ Qᵀx, at O(size) per pole. Blocks of vectors are laid
+ * out (size, width). */
+#ifndef FK_LANE_TRIDIAGONAL_H
+#define FK_LANE_TRIDIAGONAL_H
+
+#include "lane_products.h"
+
+typedef struct {
+    int64_t size, stride;
+    /* In: the lower triangle of M, and a vector b as row `size`. Out: row i holds the reflector
+     * I − tau[i] v vᵀ on the first i entries. They turn b into off[size] times the last unit vector. */
+    vdouble *matrix;
+    vdouble *tau, *diagonal, *off; /* (size + 1); off[i] couples i − 1 and i */
+    int64_t poles;
+    vdouble *pivots, *multipliers; /* (size, poles): D⁻¹ and L of T + shift = L D Lᵀ */
+} tridiagonal;
+
+/* A row this small changes nothing beside the shifts, and its reflector could overflow. */
+#define NEGLIGIBLE_SQUARE 1e-200
+
+INLINE vdouble lane_dot(const vdouble *a, const vdouble *b, int64_t count) {
+    vdouble sum[4] = {{0}};
+    int64_t j = 0;
+    for (; j + 4 <= count; j += 4) UNROLLED for (int c = 0; c < 4; c++) sum[c] += a[j + c] * b[j + c];
+    for (; j < count; j++) sum[0] += a[j] * b[j];
+    return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
+
+/* Turns the first i entries of row i into their reflector. */
+INLINE void make_reflector(const tridiagonal *t, int64_t i) {
+    vdouble *row = t->matrix + i * t->stride;
+    const vdouble last = row[i - 1], square = lane_dot(row, row, i), norm = vd_sqrt(square);
+    const vdouble signed_norm = vd_select(last < 0, -norm, norm);
+    const vdmask negligible = square < NEGLIGIBLE_SQUARE;
+    const vdouble half_square = vd_select(negligible, vd_splat(1), square + last * signed_norm);
+    row[i - 1] = last + signed_norm;
+    t->off[i] = -signed_norm;
+    t->tau[i] = vd_select(negligible, vd_splat(0), 1 / half_square);
+}
+
+/* For `height` rows from i on: M −= v wᵀ + w vᵀ, and their part of product = M · next. */
+INLINE void update_rows(const tridiagonal *t, int64_t i, int height, const vdouble *restrict v,
+                        const vdouble *restrict w, const vdouble *restrict next,
+                        vdouble *restrict product) {
+    vdouble *restrict rows = t->matrix + i * t->stride;
+    const int64_t stride = t->stride;
+    vdouble sum[2] = {{0}};
+    for (int64_t j = 0; j < i; j++) {
+        vdouble column_sum = product[j];
+        UNROLLED for (int r = 0; r < height; r++) {
+            const vdouble entry = rows[r * stride + j] - v[i + r] * w[j] - w[i + r] * v[j];
+            rows[r * stride + j] = entry;
+            sum[r] += entry * next[j];
+            column_sum += entry * next[i + r];
+        }
+        product[j] = column_sum;
+    }
+    UNROLLED for (int r = 0; r < height; r++)
+        UNROLLED for (int c = 0; c <= r; c++) {
+            const vdouble entry = rows[r * stride + i + c] - v[i + r] * w[i + c] - w[i + r] * v[i + c];
+            rows[r * stride + i + c] = entry;
+            sum[r] += entry * next[i + c];
+            if (c < r) sum[c] += entry * next[i + r];
+        }
+    UNROLLED for (int r = 0; r < height; r++) product[i + r] = sum[r];
+}
+
+/* Each reflection is applied in the pass that multiplies by the next, so the matrix is read once
+ * per step. `work` holds 2 (size + 1) vectors. */
+static inline void tridiagonalize(const tridiagonal *t, vdouble *work) {
+    vdouble *w = work, *product = work + t->size + 1;
+    const vdouble *v = w;
+    for (int64_t j = 0; j <= t->size; j++) w[j] = vd_splat(0);
+    t->matrix[t->size * t->stride + t->size] = t->off[0] = vd_splat(0);
+    for (int64_t i = t->size;; i--) {
+        vdouble *row = t->matrix + i * t->stride;
+        const vdouble vi = v[i], wi = w[i];
+        for (int64_t j = 0; j <= i; j++) row[j] = row[j] - vi * w[j] - wi * v[j];
+        t->diagonal[i] = row[i];
+        if (i == 0) return;
+        make_reflector(t, i);
+        if (i % 2) update_rows(t, 0, 1, v, w, row, product);
+        for (int64_t r = i % 2; r < i; r += 2) update_rows(t, r, 2, v, w, row, product);
+        const vdouble tau = t->tau[i], along = 0.5 * tau * lane_dot(row, product, i);
+        for (int64_t j = 0; j < i; j++) w[j] = tau * (product[j] - along * row[j]);
+        v = row;
+    }
+}
+
+/* Gershgorin's bound on the eigenvalues of T; NaN if anything overflowed. */
+static inline vdouble spectral_bound(const tridiagonal *t) {
+    vdouble bound = {0}, poison = 0 * t->off[t->size], above = {0};
+    for (int64_t i = t->size - 1; i >= 0; i--) {
+        const vdouble below = vd_abs(t->off[i]), disc = t->diagonal[i] + below + above;
+        bound = vd_max(disc, bound);
+        poison += 0 * disc;
+        above = below;
+    }
+    return bound + poison;
+}
+
+/* The number of eigenvalues of T below `level`: that of negative pivots in T − level. */
+static inline vdouble count_below(const tridiagonal *t, vdouble level) {
+    vdouble count = {0}, pivot = vd_splat(1);
+    for (int64_t i = 0; i < t->size; i++) {
+        pivot = t->diagonal[i] - level - t->off[i] * t->off[i] / pivot;
+        count += vd_select(pivot > 0, vd_splat(0), vd_splat(1));
+    }
+    return count;
+}
+
+static inline void factor_shifted(const tridiagonal *t, const double *shifts) {
+    const int64_t poles = t->poles;
+    vdouble *restrict pivots = t->pivots, *restrict multipliers = t->multipliers;
+    for (int64_t k = 0; k < poles; k++) pivots[k] = 1 / (t->diagonal[0] + shifts[k]);
+    for (int64_t i = 1; i < t->size; i++) {
+        const vdouble off = t->off[i], diagonal = t->diagonal[i];
+        for (int64_t k = 0; k < poles; k++) {
+            const vdouble multiplier = off * pivots[(i - 1) * poles + k];
+            multipliers[(i - 1) * poles + k] = multiplier;
+            pivots[i * poles + k] = 1 / (diagonal + shifts[k] - multiplier * off);
+        }
+    }
+}
+
+/* out += Σ weightₖ (T + shiftₖ)⁻¹ x over `group` poles, whose recurrences overlap in time. */
+INLINE void add_poles(const tridiagonal *t, const double *weights, int64_t first, int group,
+                      const vdouble *restrict x, int width, vdouble *restrict out,
+                      vdouble *restrict work) {
+    const int64_t last = t->size - 1, poles = t->poles;
+    const vdouble *pivots = t->pivots + first, *multipliers = t->multipliers + first;
+    vdouble y[HEIGHT][WIDTH];
+    UNROLLED for (int k = 0; k < group; k++) UNROLLED for (int c = 0; c < width; c++) y[k][c] = x[c];
+    for (int64_t i = 0; i < last; i++)
+        UNROLLED for (int k = 0; k < group; k++)
+            UNROLLED for (int c = 0; c < width; c++) {
+                work[(i * group + k) * width + c] = y[k][c];
+                y[k][c] = x[(i + 1) * width + c] - multipliers[i * poles + k] * y[k][c];
+            }
+    UNROLLED for (int k = 0; k < group; k++)
+        UNROLLED for (int c = 0; c < width; c++) {
+            y[k][c] *= weights[first + k] * pivots[last * poles + k];
+            out[last * width + c] += y[k][c];
+        }
+    for (int64_t i = last - 1; i >= 0; i--) {
+        vdouble sum[WIDTH];
+        UNROLLED for (int c = 0; c < width; c++) sum[c] = out[i * width + c];
+        UNROLLED for (int k = 0; k < group; k++) {
+            const vdouble scale = weights[first + k] * pivots[i * poles + k];
+            UNROLLED for (int c = 0; c < width; c++) {
+                const vdouble own = scale * work[(i * group + k) * width + c];
+                y[k][c] = own - multipliers[i * poles + k] * y[k][c];
+                sum[c] += y[k][c];
+            }
+        }
+        UNROLLED for (int c = 0; c < width; c++) out[i * width + c] = sum[c];
+    }
+}
+
+/* out = (constant + Σ weightₖ (T + shiftₖ)⁻¹) x. `work` holds HEIGHT · WIDTH · size vectors. */
+INLINE void apply_fractions(const tridiagonal *t, double constant, const double *weights,
+                            int64_t poles, const vdouble *x, int width, vdouble *out,
+                            vdouble *work) {
+    const int group = width == 1 ? 4 : 2;
+    for (int64_t i = 0; i < t->size * width; i++) out[i] = constant * x[i];
+    int64_t k = 0;
+    for (; k + group <= poles; k += group) add_poles(t, weights, k, group, x, width, out, work);
+    if (group > 2 && k + 2 <= poles) add_poles(t, weights, k, 2, x, width, out, work), k += 2;
+    if (k < poles) add_poles(t, weights, k, 1, x, width, out, work);
+}
+
+INLINE void reflect(const tridiagonal *t, int64_t i, vdouble *restrict x, int width) {
+    const vdouble *restrict v = t->matrix + i * t->stride;
+    vdouble along[WIDTH] = {{0}}, odd[WIDTH] = {{0}};
+    if (width == 1) {
+        along[0] = lane_dot(v, x, i);
+    } else {
+        UNROLLED for (int c = 0; c < width; c++) odd[c] = i % 2 ? v[0] * x[c] : odd[c];
+        for (int64_t j = i % 2; j < i; j += 2)
+            UNROLLED for (int c = 0; c < width; c++) {
+                along[c] += v[j] * x[j * width + c];
+                odd[c] += v[j + 1] * x[(j + 1) * width + c];
+            }
+    }
+    UNROLLED for (int c = 0; c < width; c++) along[c] = (along[c] + odd[c]) * t->tau[i];
+    for (int64_t j = 0; j < i; j++)
+        UNROLLED for (int c = 0; c < width; c++) x[j * width + c] -= along[c] * v[j];
+}
+
+/* x ← Qᵀx */
+INLINE void to_tridiagonal_basis(const tridiagonal *t, vdouble *x, int width) {
+    for (int64_t i = t->size; i > 0; i--) reflect(t, i, x, width);
+}
+
+/* x ← Q x */
+INLINE void from_tridiagonal_basis(const tridiagonal *t, vdouble *x, int width) {
+    for (int64_t i = 1; i <= t->size; i++) reflect(t, i, x, width);
+}
+
+#endif

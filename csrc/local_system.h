@@ -1,0 +1,189 @@
+/* The local problems of DLANES sites, made ready for `lane_tridiagonal.h`.
+ *
+ * With S and δ weighted for a site, the matrix is SᵀS bordered by Sᵀδ (ensemble space), or SSᵀ
+ * bordered by δ (observation space) if every site has fewer observations than members. */
+#ifndef FK_LOCAL_SYSTEM_H
+#define FK_LOCAL_SYSTEM_H
+
+#include "lane_tridiagonal.h"
+#include "local_update.h"
+#include "neighbour_search.h"
+
+typedef struct {
+    void *memory;
+    size_t bytes;
+} arena;
+
+typedef struct {
+    neighbours found;
+    int in_observation_space;
+    tridiagonal t;
+    const fk_rule *rule;
+
+    /* The rows of all observations found, unweighted: [S | δ], and each member's innovations. */
+    double *rows, *innovations;
+    int64_t row_stride;
+    /* In observation space, entry i of lane l is observation place[i][l], of weight root[i][l]². */
+    int64_t *place;
+    vdouble *root;
+    double *transposed, *gram; /* Sᵀ and SSᵀ of all observations found */
+    int64_t gram_stride;
+
+    vdouble *mean_weights; /* m(T) Qᵀb */
+    vdouble *blocks[4];    /* each (members or observations, WIDTH) */
+    vdouble *work;
+    arena space;
+} local_system;
+
+/* Hands out the next `bytes` of the arena; only counts if they do not fit. */
+static inline void *carve(const arena *space, size_t *used, int64_t count, size_t each) {
+    const size_t at = *used;
+    *used += ((size_t)count * each + 63) / 64 * 64;
+    return space->memory && *used <= space->bytes ? (char *)space->memory + at : NULL;
+}
+
+static inline size_t lay_out(local_system *s, const fk_local_job *job) {
+    const int64_t members = job->members, size = s->t.size, count = s->found.count;
+    const int64_t poles = job->rules[job->rule_count - 1].poles;
+    const int64_t padded = count + HEIGHT, longest = max64(members, count) + HEIGHT;
+    const int64_t dual = s->in_observation_space;
+    const size_t vector = sizeof(vdouble);
+    const arena *space = &s->space;
+    size_t used = 0;
+    s->row_stride = round_up(members + HEIGHT, DLANES);
+    s->gram_stride = round_up(padded, WIDTH * DLANES);
+    s->t.stride = (size + WIDTH) | 1; /* odd, so that rows do not compete for cache sets */
+    s->t.tau = carve(space, &used, size + 1, vector);
+    s->t.diagonal = carve(space, &used, size + 1, vector);
+    s->t.off = carve(space, &used, size + 1, vector);
+    s->mean_weights = carve(space, &used, size, vector);
+    s->work = carve(space, &used, HEIGHT * WIDTH * (size + 1), vector);
+    s->t.matrix = carve(space, &used, (size + HEIGHT) * s->t.stride, vector);
+    s->t.pivots = carve(space, &used, size * poles, vector);
+    s->t.multipliers = carve(space, &used, size * poles, vector);
+    for (int b = 0; b < 4; b++) s->blocks[b] = carve(space, &used, longest * WIDTH, vector);
+    s->rows = carve(space, &used, padded * s->row_stride, sizeof(double));
+    s->innovations = carve(space, &used, job->per_member * count * s->row_stride, sizeof(double));
+    s->place = carve(space, &used, dual * (size + 1) * DLANES, sizeof(int64_t));
+    s->root = carve(space, &used, dual * (size + 1), vector);
+    s->transposed = carve(space, &used, dual * members * s->gram_stride, sizeof(double));
+    s->gram = carve(space, &used, dual * padded * s->gram_stride, sizeof(double));
+    return used;
+}
+
+static inline int make_room(local_system *s, const fk_local_job *job) {
+    const size_t needed = lay_out(s, job);
+    if (needed <= s->space.bytes) return FK_OK;
+    scratch_free(s->space.memory);
+    s->space.bytes = needed + needed / 4;
+    s->space.memory = scratch_alloc(s->space.bytes);
+    if (!s->space.memory) return FK_NO_MEMORY;
+    lay_out(s, job);
+    return FK_OK;
+}
+
+/* The most observations that any one site has. */
+static inline int64_t longest_list(const neighbours *found) {
+    vdouble counts = {0};
+    for (int64_t k = 0; k < found->count; k++)
+        counts += vd_select(found->weight[k] > 0, vd_splat(1), vd_splat(0));
+    int64_t longest = 0;
+    for (int l = 0; l < DLANES; l++) longest = max64(longest, (int64_t)counts[l]);
+    return longest;
+}
+
+INLINE void copy_padded(const double *from, int64_t count, double *to, int64_t stride) {
+    int64_t j = 0;
+    for (; j + DLANES <= count; j += DLANES) vd_store(to + j, vd_load(from + j));
+    vd_store(to + j, vd_splat(0));
+    vd_store(to + stride - DLANES, vd_splat(0));
+    if (DLANES < HEIGHT) vd_store(to + j + DLANES, vd_splat(0));
+    UNROLLED for (int l = 0; l < DLANES - 1; l++)
+        if (j + l < count) to[j + l] = from[j + l];
+}
+
+static inline void pack_rows(const local_system *s, const fk_local_job *job) {
+    const int64_t members = job->members, stride = s->row_stride, count = s->found.count;
+    for (int64_t k = 0; k < count; k++) {
+        const int64_t index = s->found.index[k];
+        copy_padded(job->deviations + index * members, members, s->rows + k * stride, stride);
+        if (job->per_member)
+            copy_padded(job->innovations + index * members, members, s->innovations + k * stride,
+                        stride);
+        else
+            s->rows[k * stride + members] = job->innovations[index];
+    }
+    memset(s->rows + count * stride, 0, (size_t)(HEIGHT * stride) * sizeof(double));
+}
+
+/* Lists each lane's own observations. Short lists are filled up with the zero row after the last. */
+static inline void list_places(const local_system *s) {
+    const neighbours *found = &s->found;
+    for (int l = 0; l < DLANES; l++) {
+        int64_t i = 0;
+        for (int64_t k = 0; k < found->count; k++) {
+            const double weight = ((const double *)(found->weight + k))[l];
+            s->place[i * DLANES + l] = k;
+            ((double *)(s->root + i))[l] = weight;
+            i += weight > 0;
+        }
+        for (; i < s->t.size; i++) {
+            s->place[i * DLANES + l] = found->count;
+            ((double *)(s->root + i))[l] = 0;
+        }
+    }
+    for (int64_t i = 0; i < s->t.size; i++) s->root[i] = vd_sqrt(s->root[i]);
+}
+
+/* The sites share most of their observations, so one unweighted SSᵀ serves them all. */
+static inline void form_shared_gram(const local_system *s, int64_t members) {
+    const int64_t count = s->found.count, stride = s->gram_stride, vectors = stride / DLANES;
+    for (int64_t j = 0; j < members; j++) {
+        double *row = s->transposed + j * stride;
+        for (int64_t k = 0; k < count; k++) row[k] = s->rows[k * s->row_stride + j];
+        for (int64_t k = count; k < stride; k++) row[k] = 0;
+    }
+    const shared_matrix left = {s->rows, s->row_stride, 1};
+    for (int64_t c = 0; c * DLANES <= count; c += WIDTH)
+        for (int64_t i = c * DLANES / HEIGHT * HEIGHT; i <= count; i += HEIGHT)
+            multiply_block(left, i, HEIGHT, members, (const vdouble *)s->transposed + c, vectors,
+                           WIDTH, 0, (vdouble *)s->gram + i * vectors + c, vectors);
+}
+
+static inline void form_in_observation_space(const local_system *s, int64_t members) {
+    list_places(s);
+    form_shared_gram(s, members);
+    const int64_t size = s->t.size;
+    for (int64_t i = 0; i < size; i++) {
+        const double *from[DLANES];
+        vdouble entry = {0}, *row = s->t.matrix + i * s->t.stride;
+        UNROLLED for (int l = 0; l < DLANES; l++) {
+            from[l] = s->gram + s->place[i * DLANES + l] * s->gram_stride;
+            entry[l] = s->rows[s->place[i * DLANES + l] * s->row_stride + members];
+        }
+        s->t.matrix[size * s->t.stride + i] = s->root[i] * entry;
+        for (int64_t j = 0; j <= i; j++) {
+            UNROLLED for (int l = 0; l < DLANES; l++) entry[l] = from[l][s->place[j * DLANES + l]];
+            row[j] = s->root[i] * s->root[j] * entry;
+        }
+    }
+}
+
+/* Forms and reduces the matrices of the observations found. Size 0 means that there are none. */
+static inline int reduce_system(local_system *s, const fk_local_job *job) {
+    const int64_t longest = longest_list(&s->found);
+    s->in_observation_space = longest < job->members;
+    s->t.size = min64(longest, job->members);
+    if (!longest) return FK_OK;
+    if (make_room(s, job)) return FK_NO_MEMORY;
+    pack_rows(s, job);
+    if (s->in_observation_space)
+        form_in_observation_space(s, job->members);
+    else
+        weighted_gram(s->rows, s->row_stride, s->found.weight, s->found.count, job->members,
+                      s->t.matrix, s->t.stride);
+    tridiagonalize(&s->t, s->work);
+    return FK_OK;
+}
+
+#endif

@@ -1,0 +1,46 @@
+#ifndef FK_LOCAL_UPDATE_H
+#define FK_LOCAL_UPDATE_H
+
+#include "neighbours.h"
+
+/* Three functions of c in [0, bound], each as Σ weightₖ/(c + shiftₖ). */
+typedef struct {
+    double bound;
+    int64_t poles, gain_poles; /* the gain uses only the first few */
+    const double *shifts;
+    const double *gain;      /* m(c) */
+    const double *transform; /* t(c) − `constant` */
+    const double *shrink;    /* (t(c) − 1)/c */
+    double constant;
+} fk_rule;
+
+/* One layer of one variable, updated in place. */
+typedef struct {
+    void *values; /* (members, points), `stride` values from one member to the next */
+    int64_t stride;
+    int single; /* float rather than double */
+} fk_layer;
+
+enum { FK_UNREACHED, FK_UPDATED, FK_DEFERRED };
+
+/* Items are sites: places with one list of observations, shared by their points and all layers. */
+typedef struct {
+    const fk_reach *reach;
+    int64_t members;
+    const double *deviations;  /* S, (observations, members) */
+    const double *innovations; /* (observations, members) if `per_member`, else (observations) */
+    int per_member;
+    int centred;            /* deviations are taken from the mean; else the values are deviations */
+    const double *rotation; /* (members, members), or NULL */
+    const fk_rule *rules;   /* by rising bound, the last above 2²⁸ */
+    int64_t rule_count;
+    const fk_layer *layers;
+    int64_t layer_count;
+    const int64_t *point_starts; /* (sites + 1) into `points`; NULL for one point per site */
+    const int64_t *points;       /* NULL for 0, 1, 2, … */
+    uint8_t *outcome;            /* (sites) */
+} fk_local_job;
+
+FK_KERNEL_F64(fk_local_update, fk_local_job)
+
+#endif
