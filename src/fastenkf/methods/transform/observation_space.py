@@ -1,0 +1,198 @@
+"""All that a transform filter needs to know of the observations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from fastenkf.arrays import Array
+from fastenkf.errors import InputError
+from fastenkf.limits import require_dense
+from fastenkf.localization.settings import Localization
+from fastenkf.problem import Observed, Problem
+from fastenkf.statistics import moments
+
+
+@dataclass(eq=False)
+class ObservationSpace:
+    """One row per observation, divided by its standard deviation and by √(N−1)."""
+
+    deviations: Array  # S, (p, N)
+    innovations: Array  # (p, 1) for a square-root update; (p, N), one per member, otherwise
+    perturbed: Array | None = None  # S̃, (p, N), where C = SᵀS̃ is not symmetric
+    rotation: Array | None = None  # (N, N)
+    # The errors' correlations, and each observation's row in them. Uncorrelated observations
+    # share the last row, which is zero.
+    correlations: Array | None = None
+    correlation_rows: Array | None = None
+    places: Array | None = None  # (p, coordinates), or (p,) columns of ready weights
+    levels: Array | None = None  # (p,); NaN for an observation that has none
+
+    @classmethod
+    def of(
+        cls, predicted: Array, values: Array, variance: Array | float, errors: Array | None = None
+    ) -> ObservationSpace:
+        """From float64 `(N, p)` predictions; with `errors` `(N, p)`, for a perturbed update."""
+        mean = moments(predicted).mean
+        scale = _scale(variance, len(predicted))
+        deviations = np.subtract(predicted.T, mean[:, None], order="C")
+        deviations *= scale
+        if errors is None:
+            innovations = (values - mean)[:, None]
+        else:
+            innovations = np.add((values - predicted).T, errors.T, order="C")
+        innovations *= scale
+        if not math.isfinite(np.vdot(deviations, deviations) + np.vdot(innovations, innovations)):
+            raise InputError(
+                "the observation errors are too small beside the spread and the innovations: "
+                "their squared ratio overflows"
+            )
+        return cls(deviations, innovations)
+
+    def __len__(self) -> int:
+        return len(self.deviations)
+
+    def take(self, index: Array, weights: Array | None = None) -> ObservationSpace:
+        """Some observations, with their inverse variances multiplied by `weights`.
+
+        An `index` of shape `(sites, p)` gives a stack of problems, for `whitened` and the solvers.
+        """
+
+        def pick(rows: Array | None) -> Array | None:
+            return None if rows is None else rows[index]
+
+        part = ObservationSpace(
+            self.deviations[index], self.innovations[index], pick(self.perturbed), self.rotation,
+            self.correlations, pick(self.correlation_rows), pick(self.places), pick(self.levels),
+        )  # fmt: skip
+        if weights is not None:
+            roots = np.sqrt(weights)[..., None]
+            for rows in part._matrices():
+                rows *= roots
+            if part.correlation_rows is not None:
+                part.correlation_rows[weights == 0] = -1
+        return part
+
+    def compact(self) -> ObservationSpace:
+        """Without the correlations of observations that `take` has left out."""
+        if self.correlations is None or self.correlation_rows is None:
+            return self
+        used, rows = np.unique(self.correlation_rows % len(self.correlations), return_inverse=True)
+        used = np.union1d(used, [len(self.correlations) - 1])
+        rows[self.correlation_rows < 0] = -1
+        correlations = self.correlations[np.ix_(used, used)]
+        return replace(self, correlations=correlations, correlation_rows=rows)
+
+    def whitened(self) -> ObservationSpace:
+        """The equivalent problem with uncorrelated errors."""
+        if self.correlations is None or self.correlation_rows is None:
+            return self
+        stacked_axes = tuple(range(self.correlation_rows.ndim - 1))
+        touched = np.flatnonzero((self.correlation_rows >= 0).any(axis=stacked_axes))
+        rows = self.correlation_rows[..., touched]
+        blocks = self.correlations[rows[..., :, None], rows[..., None, :]]
+        blocks[..., range(len(touched)), range(len(touched))] = 1.0
+        joined = np.concatenate(self._matrices(), axis=-1)
+        for at in np.ndindex(blocks.shape[:-2]) if len(touched) else ():
+            factor = linalg.cholesky(blocks[at], lower=True, check_finite=False)
+            joined[at][touched] = linalg.solve_triangular(
+                factor, joined[at][touched], lower=True, check_finite=False
+            )
+        ends = np.cumsum([rows.shape[-1] for rows in self._matrices()])
+        deviations, innovations, *perturbed = np.split(joined, ends[:-1], axis=-1)
+        return replace(
+            self, deviations=deviations, innovations=innovations,
+            perturbed=perturbed[0] if perturbed else None, correlations=None, correlation_rows=None,
+        )  # fmt: skip
+
+    def _matrices(self) -> list[Array]:
+        all_three = [self.deviations, self.innovations, self.perturbed]
+        return [rows for rows in all_three if rows is not None]
+
+
+def prepare(
+    problem: Problem, localization: Localization, *, perturb: bool = False, rotate: bool = False
+) -> ObservationSpace:
+    """The observation space of all sets together, with all the random draws of the analysis."""
+    sets, members, rng = problem.observations, problem.members, problem.rng
+    errors = join([one.draw_errors(members, rng, center=True) for one in sets]) if perturb else None
+    space = observe(sets, join([one.predicted() for one in sets]), errors=errors)
+    if rotate:
+        space.rotation = random_rotation(members, rng)
+    if localization.is_local:
+        _locate(space, problem, localization)
+    return space
+
+
+def observe(
+    sets: Sequence[Observed], predicted: Array, *,
+    values: Array | None = None, errors: Array | None = None,
+) -> ObservationSpace:  # fmt: skip
+    """The space of `predicted` `(count, p)` under the sets' errors, and by default their values."""
+    values = join([one.values for one in sets]) if values is None else values
+    space = ObservationSpace.of(predicted, values, join([one.variance for one in sets]), errors)
+    full = [one for one in sets if one.cov is not None]
+    if full:
+        require_dense("the observation error covariance", sum(len(one.values) for one in full))
+        roots = [np.sqrt(one.variance) for one in full]
+        blocks = [one.cov / np.outer(root, root) for one, root in zip(full, roots, strict=True)]
+        correlated = join([np.full(len(one.values), one.cov is not None) for one in sets])
+        space.correlations = linalg.block_diag(*blocks, 0.0)
+        space.correlation_rows = np.where(correlated, np.cumsum(correlated) - 1, -1)
+    return space
+
+
+def standardise(sets: Sequence[Observed], rows: Array) -> Array:
+    """`(N, p)` in the layout and scale of an `ObservationSpace`."""
+    scale = _scale(join([one.variance for one in sets]), len(rows))
+    return np.multiply(rows.T, scale, order="C")
+
+
+def join(arrays: Sequence[Array], axis: int = -1) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+
+def random_rotation(members: int, rng: np.random.Generator) -> Array:
+    """A uniformly drawn orthogonal matrix that maps the vector of ones to itself."""
+    q, r = np.linalg.qr(rng.standard_normal((members - 1, members - 1)))
+    turn = np.eye(members)
+    turn[1:, 1:] = q * np.copysign(1.0, r.diagonal())
+    # This reflection swaps the first unit vector and the direction of the ones.
+    normal = np.full(members, 1 / math.sqrt(members))
+    normal[0] -= 1
+    mirror = np.eye(members) - np.outer(normal, normal / -normal[0])
+    return mirror @ turn @ mirror
+
+
+def _scale(variance: Array | float, members: int) -> Array:
+    return (1 / np.sqrt(np.multiply(variance, members - 1)))[..., None]
+
+
+def _locate(space: ObservationSpace, problem: Problem, localization: Localization) -> None:
+    sets = problem.observations
+    coords, levels = zip(*(one.positions() for one in sets), strict=True)
+    if localization.weights is not None:
+        for variable in problem.variables:
+            localization.check_weights(variable.grid.size, problem.observations_given)
+        space.places = join([one.numbers() for one in sets])
+    elif localization.is_horizontal:
+        for one, given in zip(sets, coords, strict=True):
+            if given is None:
+                raise InputError(
+                    f"{one.label} has no coordinates, which a radius needs; "
+                    "give it coords=, or use a global filter such as ETKF()"
+                )
+        space.places = join(coords, axis=0)
+    if localization.is_vertical:
+        if all(given is None for given in levels):
+            raise InputError("vertical_radius is set, but no observation has a level")
+        space.levels = join(
+            [
+                np.full(len(one.values), np.nan) if given is None else given
+                for one, given in zip(sets, levels, strict=True)
+            ]
+        )
