@@ -1,0 +1,1 @@
+"""The files of `fastenkf analyze`: NetCDF ensembles and fields, and station tables."""

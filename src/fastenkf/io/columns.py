@@ -1,0 +1,85 @@
+"""A table's columns by what they mean, read as numbers in the forecast's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from fastenkf.arrays import Array
+from fastenkf.errors import InputError
+from fastenkf.io.numerals import BadNumber, parse_numbers, without_markers
+from fastenkf.io.table import Column, Table, clean
+from fastenkf.io.vocabulary import Vocabulary, is_error_of, unit_suffix
+from fastenkf.labelled.roles import units_of
+from fastenkf.units import known_unit, unit_pair
+
+
+class Columns:
+    """`missing` holds the user's own marks of a missing value."""
+
+    def __init__(self, table: Table, words: Vocabulary, missing: Sequence[str]) -> None:
+        self.table, self.words, self.missing = table, words, missing
+        self.is_long = any(words.role(column.header) == "variable" for column in table.columns)
+        self.roles = {column: words.role(column.header, self.is_long) for column in table.columns}
+
+    def having(self, *roles: str | None) -> list[Column]:
+        return [column for column, role in self.roles.items() if role in roles]
+
+    def find(self, role: str) -> Column | None:
+        columns = self.having(role)
+        columns = [column for column in columns if self.words.mapped(column.header)] or columns
+        if len(columns) > 1:
+            raise self.ambiguous(columns, role)
+        return columns[0] if columns else None
+
+    def need(self, role: str) -> Column:
+        if (column := self.find(role)) is None:
+            raise InputError(
+                f"{self.table.path} has no {role} column; name it with --map COLUMN={role}"
+            )
+        return column
+
+    def errors_of(self, column: Column) -> Column | None:
+        own = (other for other in self.table.columns if is_error_of(other.header, column.header))
+        return next(own, None) or self.find("std")
+
+    def joined(self, role: str) -> list[str] | None:
+        """The text of all columns of this role, such as a date and a time of day."""
+        texts = [column.text() for column in self.having(role)]
+        return [" ".join(cells).strip() for cells in zip(*texts, strict=True)] if texts else None
+
+    def numbers(self, column: Column, rows: Array) -> Array:
+        """These rows of a column, with NaN for every mark of a missing value."""
+        if isinstance(column.cells, np.ndarray):
+            return without_markers(column.cells[rows].astype(np.float64), self.missing)
+        cells = [column.cells[row] for row in rows.tolist()]
+        if self.missing:
+            cells = ["" if clean(cell) in self.missing else cell for cell in cells]
+        degrees = self.having("lat", "lon")
+        beside = [other.cells for other in degrees if not isinstance(other.cells, np.ndarray)]
+        try:
+            return without_markers(parse_numbers(cells, beside, column in degrees), self.missing)
+        except BadNumber as bad:
+            raise self.table.error(rows[bad.row], column, bad.reason) from None
+
+    def coordinate(self, column: Column, rows: Array, name: Hashable) -> Array:
+        """A column in the units of the forecast's coordinate `name`."""
+        forecast = self.words.forecast
+        wanted = units_of(forecast[name]) if name in forecast.variables else ""
+        what = f"{self.table.path}: column {column.header!r}"
+        source, target = unit_pair(stated_units(column, wanted), wanted, what)
+        return source.convert(self.numbers(column, rows), target)
+
+    def ambiguous(self, columns: list[Column], meaning: str) -> InputError:
+        headers = " and ".join(repr(column.header) for column in columns)
+        return InputError(
+            f"{self.table.path}: the columns {headers} both give {meaning}; "
+            f"remove one, or choose with --map COLUMN={meaning}"
+        )
+
+
+def stated_units(column: Column, wanted: str) -> str:
+    """The column's units, or those that end its name if they are of the wanted kind."""
+    suffix, own = known_unit(unit_suffix(column.name)), known_unit(wanted)
+    return column.units or (suffix.name if suffix and own and suffix.kind == own.kind else "")

@@ -1,0 +1,111 @@
+"""Gridded observations in NetCDF, on the forecast's grid or on another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from fastenkf.arrays import Array
+from fastenkf.errors import InputError
+from fastenkf.io.netcdf import read_coordinates, unpacked
+from fastenkf.io.numerals import without_markers
+from fastenkf.io.plausibility import Scale
+from fastenkf.io.request import ObservationSet, Request, fill_errors, no_level, setting_for
+from fastenkf.io.vocabulary import Vocabulary, is_error_of
+from fastenkf.labelled.alignment import NoLevelError, OffGridError, align_field, align_pixels
+from fastenkf.labelled.roles import units_of
+from fastenkf.limits import require_memory
+from fastenkf.observations import FieldObs, PointObs
+from fastenkf.units import unit_pair
+
+# Values, errors, positions and their scratch copies, per pixel.
+_BYTES_PER_PIXEL = 64
+
+
+def read_images(
+    stored: xr.Dataset, path: Path, words: Vocabulary, request: Request,
+    scale_of: Callable[[str], Scale],
+) -> list[ObservationSet]:  # fmt: skip
+    """A set for each variable of the file that the forecast has too."""
+    coordinates = read_coordinates(stored)
+    fields = {
+        str(name): variable
+        for name, variable in stored.variables.items()
+        if name not in coordinates and variable.ndim and variable.dtype.kind in "fiu"
+    }
+    errors = [name for name in fields if words.mapped(name) == "std"]
+    sets = []
+    for name, variable in _observed(fields, path, words).items():
+        require_memory(f"{name!r} of {path}", _BYTES_PER_PIXEL * fields[name].size)
+        image, scale = _labelled(fields[name], coordinates), scale_of(variable)
+        image.data = without_markers(image.values, request.missing)
+        what = f"{path}: {name!r}"
+        units = setting_for(request.units, name, variable) or units_of(image)
+        source, target = scale.conversion(what, units, image.values)
+        image = image.copy(data=source.convert(image.values.astype(np.float64), target))
+
+        own = None
+        for error in (errors or [other for other in fields if is_error_of(other, name)])[:1]:
+            own = _error_field(fields[error], image, f"{path}: {error!r}", units)
+        std = fill_errors(own, setting_for(request.std, name, variable), path, name)
+        given = FieldObs(image, std * source.scale / target.scale, variable=variable)
+        found = _placed(given, path, name, words, request.level)
+        if source != target:
+            found.notes.append(f"converted from {source.name} to {target.name}")
+        sets.append(found)
+    return sets
+
+
+def _observed(fields: dict[str, xr.Variable], path: Path, words: Vocabulary) -> dict[str, str]:
+    """The forecast variable of each field: by name, else by standard name, else the only one."""
+    if by_name := words.observed(fields):
+        return by_name
+    meanings = {name: str(field.attrs.get("standard_name", "")) for name, field in fields.items()}
+    if by_meaning := words.observed(set(meanings.values()) - {""}):
+        return {name: by_meaning[key] for name, key in meanings.items() if key in by_meaning}
+    if len(fields) == len(words.layouts) == 1:
+        return dict(zip(fields, words.layouts, strict=True))
+    raise words.no_variable(path, fields)
+
+
+def _labelled(stored: xr.Variable, coordinates: dict[Hashable, xr.Variable]) -> xr.DataArray:
+    own = {name: one for name, one in coordinates.items() if set(one.dims) <= set(stored.dims)}
+    return xr.DataArray(unpacked(stored), own)
+
+
+def _error_field(stored: xr.Variable, image: xr.DataArray, what: str, image_units: str) -> Array:
+    """The file's errors, with the image's shape and in its units."""
+    if not set(stored.dims) <= set(image.dims):
+        raise InputError(f"{what} has the dimensions {stored.dims}, the image {image.dims}")
+    theirs, ours = unit_pair(units_of(stored), image_units, what)
+    return unpacked(stored).set_dims(dict(image.sizes)).values * (theirs.scale / ours.scale)
+
+
+def _placed(
+    given: FieldObs, path: Path, name: str, words: Vocabulary, default_level: float | None
+) -> ObservationSet:
+    variable = str(given.variable)
+    layout = words.layouts[variable]
+    notes = []
+    aligned: FieldObs | PointObs
+    try:
+        try:
+            aligned = align_field(given, words.forecast, layout.dims, layout)
+        except OffGridError:
+            aligned = align_pixels(given, words.forecast, layout)
+            notes.append("not on the forecast's grid, so its pixels are taken as stations")
+    except NoLevelError:
+        if default_level is None:
+            raise no_level(path, variable, np.asarray(layout.levels)) from None
+        return _placed(replace(given, level=default_level), path, name, words, None)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    values = np.ravel(aligned.values)
+    pixels = [np.count_nonzero(~np.isnan(np.asarray(one))) for one in (given.values, values)]
+    return ObservationSet(
+        path, name, aligned, values, beyond=int(pixels[0] - pixels[1]), notes=notes
+    )

@@ -1,0 +1,80 @@
+"""Observation files of any kind, as sets that `analyze` takes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cache
+from pathlib import Path
+
+import xarray as xr
+
+from fastenkf.errors import InputError
+from fastenkf.io.delimited import read_delimited
+from fastenkf.io.ensemble import MEMBER, EnsembleFiles
+from fastenkf.io.images import read_images
+from fastenkf.io.netcdf import is_netcdf, open_stored
+from fastenkf.io.plausibility import Scale
+from fastenkf.io.reports import as_table, station_dim
+from fastenkf.io.request import EVERY, ObservationSet, Request
+from fastenkf.io.stations import StationReader
+from fastenkf.io.table import Table, folded
+from fastenkf.io.times import choose_time, parse_date, time_dims
+from fastenkf.io.vocabulary import Vocabulary
+from fastenkf.labelled.roles import units_of
+
+
+def read_observations(
+    paths: Sequence[Path], forecast: EnsembleFiles, request: Request
+) -> tuple[list[ObservationSet], list[str]]:
+    """The sets of all files, and notes on the files for the user."""
+    reader = _Reader(forecast, request)
+    sets = [one for path in paths for one in reader.read(path)]
+    for name in reader.words.unmet():
+        raise InputError(f"--map names {name!r}, which no observation file has")
+    known = {folded(name) for name in (EVERY, *forecast.layouts, *(one.name for one in sets))}
+    for option, settings in (("--obs-std", request.std), ("--obs-units", request.units)):
+        for name in settings:
+            if folded(name) not in known:
+                raise InputError(f"{option} names {name!r}, which is neither observed nor forecast")
+    return sets, reader.notes
+
+
+class _Reader:
+    def __init__(self, forecast: EnsembleFiles, request: Request) -> None:
+        self.forecast, self.request = forecast, request
+        self.words = Vocabulary(forecast.template, forecast.layouts, request.mapping)
+        self.scale_of = cache(self._scale_of)
+        self.notes: list[str] = []
+        self.date = forecast.files[0].moment.date
+
+    def read(self, path: Path) -> list[ObservationSet]:
+        if not is_netcdf(path):
+            return self._stations(read_delimited(path, self.words.is_header, self.request.encoding))
+        with open_stored(path) as stored:
+            dim = station_dim(stored, self.words)
+            stored = self._at_one_time(stored, path, dim)
+            if dim is None:
+                return read_images(stored, path, self.words, self.request, self.scale_of)
+            return self._stations(as_table(stored, path, dim, self.words))
+
+    def _at_one_time(self, stored: xr.Dataset, path: Path, keep: Hashable) -> xr.Dataset:
+        """The time that the user names, else the only one, else the forecast's."""
+        dims = time_dims(stored, keep)
+        wanted = None
+        if any(stored.sizes[dim] > 1 for dim in dims):
+            wanted = self.request.time or (str(self.date) if self.date else None)
+        moment = choose_time(stored, path, wanted, "--obs-time", keep)
+        if moment.date and self.date and str(moment.date) != str(self.date):
+            self.notes.append(f"{path} is of {moment.date}, the forecast of {self.date}")
+        return stored.isel(moment.index)
+
+    def _stations(self, table: Table) -> list[ObservationSet]:
+        calendar = self.date.calendar if self.date else "standard"
+        date = parse_date(self.request.time or "", calendar) or self.date
+        sets = StationReader(table, self.words, self.request, self.scale_of, date).read()
+        self.notes.extend(f"{table.path}: {note}" for note in table.notes)
+        return sets
+
+    def _scale_of(self, variable: str) -> Scale:
+        first = self.forecast.read([variable], {MEMBER: slice(0, 1)})[variable]
+        return Scale.of(variable, units_of(self.forecast.template[variable]), first)

@@ -1,0 +1,72 @@
+"""Observed values in the forecast's units, and the ones that cannot be true."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastenkf.arrays import Array
+from fastenkf.errors import InputError
+from fastenkf.units import Unit, known_unit, unit_pair, units_of_kind
+
+# Per kind, in base units: where a forecast usually lies, and what may then be observed. A forecast
+# outside the first range is a perturbation or not of this Earth, and nothing is ruled out for it.
+_RANGES = {
+    "temperature": ((150.0, 3000.0), (100.0, 3000.0)),
+    "pressure": ((45e3, 110e3), (25e3, 120e3)),
+    "speed": ((-150.0, 150.0), (-300.0, 300.0)),
+    "angle": ((-360.0, 360.0), (-360.0, 360.0)),
+}
+# In these, a value in the wrong unit lies far from any forecast. Rain can do so in the right one.
+_KINDS_THAT_SHOW = ("temperature", "pressure")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A forecast variable's units, and the range of its first member."""
+
+    variable: str
+    units: str
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, variable: str, units: str, values: Array) -> Scale:
+        finite = values[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if finite.size else (np.nan, np.nan)
+        return cls(variable, units, float(low), float(high))
+
+    def conversion(self, what: str, units: str, values: Array) -> tuple[Unit, Unit]:
+        """The units to convert from and to. Unstated ones must not look like another unit."""
+        own = known_unit(self.units)
+        finite = values[np.isfinite(values)]
+        if not units and own and own.kind in _KINDS_THAT_SHOW and finite.size:
+            middle = float(np.median(finite))
+            gaps = {u.name: self._gap(u.convert(middle, own)) for u in units_of_kind(own.kind)}
+            likely = [name for name, gap in gaps.items() if gap < gaps[own.name] / 4]
+            # No weather is 100 K, or half the air's pressure, beyond the whole forecast.
+            far = 100 / own.scale if own.kind == "temperature" else abs(self.low) / 2
+            if likely and gaps[own.name] > far and self._is_usual(own):
+                raise InputError(
+                    f"{what} states no units and lies around {middle:g}, but the forecast's "
+                    f"{self.variable!r} is {self.low:g} to {self.high:g} {self.units}. Is it in "
+                    f"{' or '.join(likely)}? Say which with --obs-units {self.variable}={likely[0]}"
+                )
+        return unit_pair(units, self.units, what)
+
+    def impossible(self, values: Array) -> Array:
+        """Which of these values, in the forecast's units, no instrument can have measured."""
+        own = known_unit(self.units)
+        if own is None or not self._is_usual(own):
+            return np.isinf(values)
+        low, high = _RANGES[own.kind][1]
+        base = values * own.scale + own.offset
+        return (base < low) | (base > high)
+
+    def _is_usual(self, own: Unit) -> bool:
+        low, high = _RANGES.get(own.kind, [(np.nan, np.nan)])[0]
+        return all(low <= end * own.scale + own.offset <= high for end in (self.low, self.high))
+
+    def _gap(self, value: float) -> float:
+        return max(self.low - value, value - self.high, 0.0)

@@ -1,0 +1,68 @@
+"""Where the rows of a table lie on a variable's grid and among its levels."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+from fastenkf.arrays import Array
+from fastenkf.errors import InputError
+from fastenkf.grid import unit_vectors
+from fastenkf.io.columns import Columns
+from fastenkf.io.request import no_level
+from fastenkf.io.vocabulary import axis_roles
+from fastenkf.labelled.layout import Dims, Layout
+from fastenkf.labelled.roles import role_of
+
+
+def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
+    """Coordinates in the grid's order and units; NaN where they are missing."""
+    roles, plane = axis_roles(columns.words.forecast, layout), layout.plane
+    if roles and all(map(columns.find, roles)):
+        if layout.grid._spherical:
+            return np.column_stack([columns.numbers(columns.need(role), rows) for role in roles])
+        return _along(columns, roles, plane.axis_names, rows)
+    forecast = columns.words.forecast
+    axes = tuple(str(role_of(forecast, dim)) for dim in plane.dims if dim in forecast.variables)
+    if layout.grid._spherical and sorted(axes) == ["x", "y"] and all(map(columns.find, axes)):
+        nodes = [forecast[dim].values.astype(np.float64) for dim in plane.dims]
+        return _to_sphere(_along(columns, axes, plane.dims, rows), nodes, layout)
+    raise InputError(
+        f"{columns.table.path} needs the columns {' and '.join(roles)}, in which the forecast's "
+        "grid is given; --map names them"
+    )
+
+
+def impossible_positions(coords: Array, layout: Layout) -> Array:
+    beyond = np.abs(coords) > (90, 360) if layout.grid._spherical else np.isinf(coords)
+    return np.asarray(beyond.any(axis=1))
+
+
+def read_levels(
+    columns: Columns, variable: str, rows: Array, default: float | None
+) -> Array | None:
+    """Each row's level, NaN where it is missing; None if the variable has no levels."""
+    layout = columns.words.layouts[variable]
+    if layout.levels is None:
+        return None
+    if default is None and layout.levels.size == 1:
+        default = layout.levels.item()
+    column = columns.find("level")
+    if column is None:
+        if default is None:
+            raise no_level(columns.table.path, variable, layout.levels)
+        return np.full(len(rows), default)
+    levels = columns.coordinate(column, rows, layout.level_name)
+    return levels if default is None else np.where(np.isnan(levels), default, levels)
+
+
+def _along(columns: Columns, roles: tuple[str, ...], names: Dims, rows: Array) -> Array:
+    pairs = zip(roles, names, strict=True)
+    return np.column_stack([columns.coordinate(columns.need(r), rows, name) for r, name in pairs])
+
+
+def _to_sphere(flat: Array, nodes: list[Array], layout: Layout) -> Array:
+    """Latitudes and longitudes from x and y, on a grid that has both kinds of coordinate."""
+    vectors = unit_vectors(layout.grid.coordinates()).reshape(*layout.grid.shape, 3)
+    x, y, z = RegularGridInterpolator(nodes, vectors, bounds_error=False, fill_value=None)(flat).T
+    return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))

@@ -1,0 +1,74 @@
+"""Station reports in NetCDF, as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from fastenkf.io.netcdf import unpacked
+from fastenkf.io.table import Column, Table, check_rows
+from fastenkf.io.times import read_dates, read_text
+from fastenkf.io.vocabulary import Vocabulary
+from fastenkf.labelled.roles import dims_with_role, role_of, units_of
+
+
+def station_dim(stored: xr.Dataset, words: Vocabulary) -> Hashable | None:
+    """The dimension along which both horizontal coordinates run; None for an image."""
+    along: dict[Hashable, set[str | None]] = {}
+    for name, variable in stored.variables.items():
+        if variable.ndim == 1:
+            along.setdefault(variable.dims[0], set()).add(words.role(_header(stored, name, words)))
+    pairs = ({"lat", "lon"}, {"x", "y"})
+    return next((dim for dim, roles in along.items() if any(roles >= pair for pair in pairs)), None)
+
+
+def as_table(stored: xr.Dataset, path: Path, dim: Hashable, words: Vocabulary) -> Table:
+    """A row per station, or per station and level where the file has a vertical coordinate."""
+    levels = [one for one in dims_with_role(stored, "level") if one in stored.variables]
+    sizes = {one: stored.sizes[one] for one in dict.fromkeys([dim, *levels[:1]])}
+    stations = xr.Variable([dim], np.arange(1, sizes[dim] + 1)).set_dims(sizes)
+    check_rows(path, stations.size)
+    columns = []
+    for name, variable in stored.variables.items():
+        is_characters = variable.dtype == "S1" and variable.ndim > 1
+        dims = variable.dims[:-1] if is_characters else variable.dims
+        role = role_of(stored, name)
+        if not set(dims) <= set(sizes) or not (dims or role == "level"):
+            continue
+        if variable.dtype.kind in "SUO":
+            cells = np.array(read_text(variable if is_characters else _as_words(variable)), object)
+        elif variable.dtype.kind not in "fiu":
+            continue
+        elif role == "time":
+            cells = np.array([str(date or "") for date in read_dates(variable)], object)
+        else:
+            cells = unpacked(variable).values
+        shaped = xr.Variable(dims, cells.reshape([sizes[one] for one in dims]))
+        flat = shaped.set_dims(sizes).values.ravel()
+        header = _header(stored, name, words)
+        columns.append(
+            Column(header, flat.tolist() if flat.dtype == object else flat, units_of(variable))
+        )
+    return Table(path, columns, stations.values.ravel(), row_word="station")
+
+
+def _as_words(variable: xr.Variable) -> xr.Variable:
+    """Single characters as words of their own, so that they are not joined."""
+    return variable.astype("S2") if variable.dtype == "S1" else variable
+
+
+def _header(stored: xr.Dataset, name: Hashable, words: Vocabulary) -> str:
+    """The variable's name, or its meaning where only its attributes tell that."""
+    if words.role(str(name)) or words.variable(str(name)):
+        return str(name)
+    attrs, role = stored.variables[name].attrs, role_of(stored, name)
+    if str(attrs.get("cf_role", "")).endswith("_id"):
+        return "id"
+    is_axis = name in stored.dims or str(attrs.get("axis")).lower() == "z"
+    if role in ("lat", "lon", "x", "y") or (role == "level" and is_axis):
+        return str(role)
+    standard_name = str(attrs.get("standard_name", ""))
+    return standard_name if standard_name and words.variable(standard_name) else str(name)

@@ -1,0 +1,88 @@
+"""What the user says about the observation files, and the sets that are read from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from fastenkf.arrays import Array
+from fastenkf.diagnostics import ObservationDiagnostics
+from fastenkf.errors import InputError
+from fastenkf.io.table import folded
+from fastenkf.observations import FieldObs, PointObs
+
+T = TypeVar("T")
+EVERY = ""  # the key of a setting that holds for every variable
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options for reading observations. `std` and `units` are by name, or for `EVERY`."""
+
+    mapping: Mapping[str, str] = field(default_factory=dict)
+    std: Mapping[str, float] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    level: float | None = None
+    time: str | None = None
+    window: float | None = None  # seconds
+    missing: Sequence[str] = ()
+    encoding: str | None = None
+
+
+@dataclass(eq=False)
+class ObservationSet:
+    """The observations of one variable in one file, in the forecast's units.
+
+    Those that the reader dropped are NaN in `observations`, and listed by index in `dropped`.
+    """
+
+    path: Path
+    name: str  # in the file
+    observations: FieldObs | PointObs
+    values: Array  # flat, with those that were dropped
+    dropped: dict[str, Array] = field(default_factory=dict)
+    beyond: int = 0  # pixels of an image that lie outside the grid, and are not in `values`
+    lines: Array | None = None
+    ids: Sequence[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def variable(self) -> str:
+        return str(self.observations.variable)
+
+    def status(self, found: ObservationDiagnostics) -> Array:
+        """For each of `values`, "used" or why the reader or the analysis dropped it."""
+        status = found.status.ravel().astype(object)
+        for reason, rows in self.dropped.items():
+            status[rows] = reason
+        return status
+
+
+def setting_for(settings: Mapping[str, T], *names: str) -> T | None:
+    """The setting for the first of these names that has one, else the one for every name."""
+    by_folded = {folded(key): value for key, value in settings.items()}
+    for name in names:
+        if name in settings or folded(name) in by_folded:
+            return settings.get(name, by_folded.get(folded(name)))
+    return settings.get(EVERY)
+
+
+def fill_errors(std: Array | None, default: float | None, path: Path, name: str) -> Array:
+    """The file's own errors where it has them, and `default` elsewhere."""
+    if std is None and default is None:
+        raise InputError(f"{path} gives no error for {name!r}; set one with --obs-std")
+    fill = np.nan if default is None else default
+    return np.array(fill) if std is None else np.where(np.isnan(std), fill, std)
+
+
+def no_level(path: Path, variable: str, levels: Array) -> InputError:
+    shown = [f"{level:g}" for level in levels.ravel()]
+    shown = shown if len(shown) <= 6 else [*shown[:3], "...", shown[-1]]
+    return InputError(
+        f"{path} gives no level, but {variable!r} has the levels {', '.join(shown)}; "
+        "choose one with --level"
+    )

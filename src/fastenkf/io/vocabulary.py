@@ -1,0 +1,156 @@
+"""What a name in an observation file means: a forecast variable, a position, an error, ..."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from fastenkf.errors import InputError
+from fastenkf.io.table import folded, split_header
+from fastenkf.labelled.layout import Layout
+from fastenkf.labelled.roles import role_of
+from fastenkf.units import known_unit
+
+_ERROR = r"std|stdev|stddev|std_dev|sd|sigma|err|error|uncertainty|standard_(deviation|error)"
+_OF_STATION = r"((station|stn|site|obs|decimal)_?)?"
+_ALIASES = {
+    "lat": rf"{_OF_STATION}lat(itude)?(_dd|_deg(rees)?)?(_?n|_north)?",
+    "lon": rf"{_OF_STATION}(lon(g|gitude)?|lng)(_dd|_deg(rees)?)?(_?e|_east)?",
+    "x": r"x|easting",
+    "y": r"y|northing",
+    "level": r"level|lev|lvl|plev|layer|depth|pressure_level",
+    "variable": r"variable(_name)?|var(_?name)?|param(eter)?|element|quantity|field",
+    "value": r"value|val|obs(_?val(ue)?)?|observ(ation|ed)(_value)?|measurement",
+    "std": rf"(obs_?|observation_|error_|err_)?({_ERROR})",
+    "units": r"units?|uom",
+    "id": r"(station|stn|site|platform)(_?(id|name|code))?|id|stid|name|icao|wmo(_id)?",
+    "time": r"(obs_|valid_)?(time|date|date_?time|timestamp)(_utc)?|valid",
+}
+# Elsewhere than in a long table these are as likely to be observed as to say where.
+_LEVELS_OF_LONG_TABLES = r"pressure|pres|height|z"
+
+
+class Vocabulary:
+    """The names of one forecast, and those that the user maps to them."""
+
+    def __init__(
+        self, forecast: xr.Dataset, layouts: Mapping[str, Layout], mapping: Mapping[str, str]
+    ) -> None:
+        self.forecast, self.layouts = forecast, layouts
+        self._levels = {folded(str(one.level_name)) for one in layouts.values() if one.level_name}
+        self._axes = {axis_roles(forecast, layout) for layout in layouts.values()}
+        self._mapping = {name: self._target(name, target) for name, target in mapping.items()}
+        self._met: set[str] = set()
+
+    def is_header(self, cells: Sequence[str]) -> bool:
+        roles = {self.role(cell) for cell in cells}
+        return any(roles >= set(axes) for axes in {("lat", "lon"), ("x", "y"), *self._axes} if axes)
+
+    def mapped(self, header: str) -> str | None:
+        """The role or variable that the user gives this name."""
+        name = split_header(header)[0]
+        for same in (str, folded):
+            for source, target in self._mapping.items():
+                if same(source) in (same(header), same(name)):
+                    self._met.add(source)
+                    return target
+        return None
+
+    def role(self, header: str, long: bool = False) -> str | None:
+        if (target := self.mapped(header)) is not None:
+            return None if target in self.layouts else target
+        name = split_header(header)[0]
+        key = folded(name)
+        if name in self.layouts and not long and key not in ("lat", "lon", "value"):
+            return None
+        if any(key in axes for axes in self._axes):
+            return key
+        for plain in (key, without_unit(key)):
+            if plain in self._levels or (long and re.fullmatch(_LEVELS_OF_LONG_TABLES, plain)):
+                return "level"
+            for role, aliases in _ALIASES.items():
+                if re.fullmatch(aliases, plain):
+                    return role
+        return None
+
+    def variable(self, header: str) -> str | None:
+        """The forecast variable of this name or standard name; exact case decides a tie."""
+        if (target := self.mapped(header)) is not None:
+            return target if target in self.layouts else None
+        return self._find(split_header(header)[0])
+
+    def observed(self, headers: Collection[str]) -> dict[str, str]:
+        """The variable of each header that has one. If the user maps any, only those count."""
+        mapped = {h: target for h in headers if (target := self.mapped(h)) in self.layouts}
+        found = mapped or {header: self.variable(header) for header in headers}
+        return {header: name for header, name in found.items() if name is not None}
+
+    def unmet(self) -> list[str]:
+        """The mapped names that no file has had so far."""
+        return [source for source in self._mapping if source not in self._met]
+
+    def no_variable(self, path: Path, names: Collection[str]) -> InputError:
+        return InputError(
+            f"{path} has {', '.join(list(names)[:30]) or 'no fields'}, but none is a variable of "
+            f"the forecast ({', '.join(self.layouts)}); say which with --map NAME=VARIABLE"
+        )
+
+    def _find(self, name: str) -> str | None:
+        if name in self.layouts:
+            return name
+        standard = {n: str(self.forecast[n].attrs.get("standard_name", "")) for n in self.layouts}
+        for key in (folded(name), without_unit(folded(name))):
+            for labels in ({n: n for n in self.layouts}, standard):
+                matches = [n for n, label in labels.items() if label and folded(label) == key]
+                if len(matches) > 1:
+                    raise InputError(
+                        f"{name!r} may be the forecast's {' or '.join(map(repr, matches))}; "
+                        f"choose with --map {name}={matches[0]}"
+                    )
+                if matches:
+                    return matches[0]
+        return None
+
+    def _target(self, name: str, target: str) -> str:
+        roles = [*_ALIASES, *(axis for axes in self._axes for axis in axes)]
+        found = target if target in roles else self._find(target)
+        if found is None:
+            raise InputError(
+                f"--map {name}={target}: {target!r} is neither a variable of the forecast "
+                f"({', '.join(self.layouts)}) nor a kind of column ({', '.join(_ALIASES)})"
+            )
+        return found
+
+
+def axis_roles(forecast: xr.Dataset, layout: Layout) -> tuple[str, ...]:
+    """The roles of the columns that give a position on this grid, in its order."""
+    if layout.grid._spherical:
+        return "lat", "lon"
+    roles = {name: role_of(forecast, name) for name in layout.plane.axis_names}
+    return tuple(
+        role if role in ("x", "y", "lat", "lon") else folded(str(name))
+        for name, role in roles.items()
+    )
+
+
+def is_error_of(candidate: str, header: str) -> bool:
+    """Whether `candidate` names the error of `header`, as "T_std" does for "T"."""
+    key = folded(split_header(header)[0])
+    names = "|".join(map(re.escape, {key, without_unit(key)}))
+    pattern = rf"({names})_({_ERROR})|({_ERROR})_({names})"
+    return re.fullmatch(pattern, folded(split_header(candidate)[0])) is not None
+
+
+def unit_suffix(name: str) -> str:
+    """The unit at the end of a name such as "air_temperature_c", or ""."""
+    start, _, last = folded(name).rpartition("_")
+    # "u_1" and "wind_s" are more likely numbered or southern than ratios and seconds.
+    unit = known_unit(last) if start and not last.isdigit() else None
+    return last if unit and unit.kind != "duration" else ""
+
+
+def without_unit(key: str) -> str:
+    return key.rpartition("_")[0] if unit_suffix(key) else key
