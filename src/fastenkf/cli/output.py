@@ -44,13 +44,15 @@ def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterat
         _check_free(path / name, overwrite)
     with _scratch_folder(path if path.exists() else path.parent, path) as scratch:
         folder = scratch / "files"
-        folder.mkdir()
+        for name in names:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
         yield [folder / name for name in names]
         for name in names:
             _flush(folder / name)
             _check_free(path / name, overwrite)
         if path.exists():
             for name in names:
+                (path / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder / name).replace(path / name)
         else:
             folder.rename(path)

@@ -1,0 +1,91 @@
+"""The filter that the options describe."""
+
+from __future__ import annotations
+
+import inspect
+from argparse import Namespace
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import fastenkf
+from fastenkf.cli.analyze.options import METHODS
+from fastenkf.errors import InputError
+from fastenkf.io.ensemble import EnsembleFiles
+from fastenkf.io.states import read_state, read_states
+from fastenkf.labelled.roles import units_of
+from fastenkf.methods.base import Method
+from fastenkf.units import unit_pair
+
+# The options that have the name of a filter's setting.
+_SETTINGS = (
+    "basis", "smoothing", "update", "partial", "radius", "vertical_radius", "taper", "rotate",
+    "resampling", "variant", "solver", "errors", "inner", "position_std", "margin", "reference",
+)  # fmt: skip
+
+
+def build_method(
+    arguments: Namespace, forecast: EnsembleFiles, names: Collection[str]
+) -> tuple[Method, list[str]]:
+    """The filter for the variables `names`, and a warning for each option that it does not take."""
+    given = {key: value for key in _SETTINGS if (value := getattr(arguments, key)) is not None}
+    if arguments.method == "letkf" and "radius" not in given:
+        raise InputError("--method letkf needs --radius, such as 500km")
+    if arguments.sample and not arguments.resampling:
+        raise InputError("--sample is for --resampling")
+    if arguments.errors_out and not (arguments.errors and arguments.method == "pi"):
+        raise InputError("--errors-out is for --method pi with --errors")
+    if arguments.reference_out and arguments.method != "morphing":
+        raise InputError("--reference-out is for --method morphing")
+
+    def build(name: str) -> Method:
+        kind = getattr(fastenkf, METHODS[name])
+        takes = inspect.signature(kind).parameters
+        if "inner" in takes:
+            given.setdefault("inner", "spectral")
+        own = {key: given.pop(key) for key in list(given) if key in takes}
+        return kind(**{key: read(key, value) for key, value in own.items()})
+
+    def read(key: str, value: Any) -> Any:
+        if key == "inner":
+            return build(value)
+        if key in ("radius", "vertical_radius"):
+            return _length(key, value[0], value[1], forecast, names)
+        if key == "resampling":
+            sample = arguments.sample and read_states(arguments.sample, names)
+            return fastenkf.Resampling(value, sample=sample)
+        if key == "errors":
+            return read_states(value, names)
+        return read_state(value, names) if key == "reference" else value
+
+    method = build(arguments.method)
+    return method, [f"{_flag(key)} has no effect on --method {arguments.method}" for key in given]
+
+
+def _length(
+    key: str, number: float, units: str, forecast: EnsembleFiles, names: Collection[str]
+) -> float:
+    """A radius in the units of the grid, or of the vertical coordinate."""
+
+    def units_along(name: Hashable) -> str:
+        return units_of(forecast.template[name]) if name in forecast.template.variables else ""
+
+    layouts = [forecast.layouts[name] for name in names]
+    if key == "vertical_radius":
+        own = {units_along(layout.level_name) for layout in layouts if layout.level_dim}
+    elif layouts[0].grid._spherical:
+        own = {"km"}
+    else:
+        own = {units_along(name) for name in layouts[0].plane.axis_names}
+    if not units or not own:
+        return number
+    if len(own) > 1 or own == {""}:
+        raise InputError(
+            f"{_flag(key)} is in {units}, but the forecast's coordinates do not state one unit; "
+            "give a plain number, in their units or in grid steps if there are none"
+        )
+    source, target = unit_pair(units, own.pop(), _flag(key))
+    return source.convert(number, target)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")

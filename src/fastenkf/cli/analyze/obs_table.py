@@ -1,0 +1,80 @@
+"""The table of every observation with its forecast, analysis and status."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fastenkf.arrays import Array
+from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.io.ensemble import EnsembleFiles
+from fastenkf.io.request import ObservationSet
+from fastenkf.io.vocabulary import axis_roles
+from fastenkf.labelled.layout import Layout
+from fastenkf.observations import PointObs
+
+_ROWS_AT_ONCE = 1 << 16
+# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)"
+_NOT_TEXT = re.compile(
+    r"\s*[=+\-@＝＋－＠].*|[\t\r\n].*|true|false"
+    r"|(?![1-9]\d{0,10}$|0$)\.?\d[\d.,:/%e +-]*"
+    rf"|\d+[ /-]?{_MONTH}[ /-]?\d*|{_MONTH}[ /-]?\d+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def write_obs_table(
+    path: Path, sets: Sequence[ObservationSet], diagnostics: Diagnostics, forecast: EnsembleFiles
+) -> None:
+    """A CSV in the forecast's units. The gaps of an image are left out."""
+    axes = axis_roles(forecast.template, next(iter(forecast.layouts.values())))
+    # The byte-order mark tells spreadsheets that the text is UTF-8.
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_MINIMAL)
+        measured = ["value", "std", "forecast", "analysis"]
+        writer.writerow(["file", "line", "id", "variable", *axes, "level", *measured, "status"])
+        for one, found in zip(sets, diagnostics.observations, strict=True):
+            writer.writerows(_rows(one, found, forecast.layouts[one.variable]))
+
+
+def as_text(text: str) -> str:
+    """`text` after an apostrophe, if a spreadsheet would take it for something else."""
+    return f"'{text}" if _NOT_TEXT.fullmatch(text) else text
+
+
+def _rows(
+    one: ObservationSet, found: ObservationDiagnostics, layout: Layout
+) -> Iterator[tuple[object, ...]]:
+    status, given = one.status(found), one.observations
+    std = np.broadcast_to(np.asarray(given.std), np.shape(given.values))
+    assert found.analysis is not None
+    measured = [np.ravel(array) for array in (one.values, std, found.forecast, found.analysis)]
+    listed = np.flatnonzero(~np.isnan(one.values) | (one.lines is not None))
+    file, variable = as_text(one.path.name), as_text(one.variable)
+    for start in range(0, len(listed), _ROWS_AT_ONCE):
+        rows = listed[start : start + _ROWS_AT_ONCE]
+        numbers = [*_places(one, layout, rows), *(array[rows] for array in measured)]
+        for row, *cells in zip(rows.tolist(), *map(_formatted, numbers), strict=True):
+            line = "" if one.lines is None else one.lines[row]
+            station = "" if one.ids is None else as_text(one.ids[row])
+            yield file, line, station, variable, *cells, status[row]
+
+
+def _places(one: ObservationSet, layout: Layout, rows: Array) -> list[Array]:
+    """A column per coordinate, and one of levels."""
+    given = one.observations
+    level = np.asarray(np.nan if given.level is None else given.level)
+    if isinstance(given, PointObs):
+        return [*np.asarray(given.coords)[rows].T, np.broadcast_to(level, one.values.shape)[rows]]
+    layers, points = np.divmod(rows, layout.grid.size)
+    levels = level if given.level is not None or layout.levels is None else layout.levels
+    return [*layout.grid.coordinates(points).T, levels.ravel()[layers]]
+
+
+def _formatted(numbers: Array) -> list[str]:
+    return ["" if number != number else f"{number:.9g}" for number in numbers.tolist()]

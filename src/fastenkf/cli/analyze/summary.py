@@ -1,0 +1,113 @@
+"""What the user is told about a run."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.io.ensemble import EnsembleFiles
+from fastenkf.io.request import ObservationSet
+from fastenkf.labelled.roles import units_of
+
+# Innovations ten times their expected size are rarely weather.
+_SUSPICIOUS_CHI2 = 100.0
+
+
+def forecast_lines(forecast: EnsembleFiles, notes: Sequence[str]) -> list[str]:
+    files = forecast.files
+    where = files[0].path if len(files) == 1 else f"{len(files)} files"
+    dates = sorted({str(file.moment.date) for file in files if file.moment.date})
+    when = f" at {dates[0]}" if len(dates) == 1 else ""
+    if len(dates) > 1:
+        notes = [f"the members are of different times, {dates[0]} to {dates[-1]}", *notes]
+    return [
+        f"Forecast: {forecast.members} members in {where}{when}",
+        *(f"Note: {n}" for n in notes),
+    ]
+
+
+def observation_lines(
+    sets: Sequence[ObservationSet], diagnostics: Diagnostics, forecast: EnsembleFiles
+) -> list[str]:
+    lines = []
+    for one, found in zip(sets, diagnostics.observations, strict=True):
+        name = one.name if one.name == one.variable else f"{one.name} as {one.variable}"
+        lines.append(f"Observed {name} in {one.path}: {found.used:,} used{_drops(one, found)}")
+        lines.extend(f"  {note}" for note in one.notes)
+        if found.used:
+            units = units_of(forecast.template[one.variable])
+            lines.append(
+                f"  observed - mean: RMS {_change(found.rms_before, found.rms_after, units)}, "
+                f"bias {_change(found.bias_before, found.bias_after, units)}; "
+                f"chi-square {found.chi2:.3g}"
+            )
+    return lines
+
+
+def analysis_lines(method: str, seed: int, seconds: float, diagnostics: Diagnostics) -> list[str]:
+    counts = [f", {what.replace('_', ' ')} {n:,}" for what, n in diagnostics.solver.items() if n]
+    return [f"Analysis: {method}, seed {seed}, {seconds:.2f} s{''.join(counts)}"]
+
+
+def spread_lines(
+    names: Sequence[str], diagnostics: Diagnostics, forecast: EnsembleFiles
+) -> list[str]:
+    before, after = diagnostics.spread_before, diagnostics.spread_after
+    return [
+        f"  {name}: spread {_change(before[name], after[name], units_of(forecast.template[name]))}"
+        for name in names
+    ]
+
+
+def warnings(
+    sets: Sequence[ObservationSet], diagnostics: Diagnostics, clipped: Mapping[str, int]
+) -> list[str]:
+    found_all = []
+    for one, found in zip(sets, diagnostics.observations, strict=True):
+        what = f"{one.name} in {one.path}"
+        if not found.used:
+            found_all.append(f"no observation of {what} is usable{_drops(one, found)}")
+        elif found.chi2 is not None and found.chi2 > _SUSPICIOUS_CHI2:
+            found_all.append(
+                f"{what} is {found.chi2**0.5:,.0f} times further from the forecast than its error "
+                "and the spread allow; check units, level and time, or drop outliers with --qc"
+            )
+    if not diagnostics.used:
+        found_all.append("NO OBSERVATION WAS USED: the output is not corrected")
+    for name, count in clipped.items():
+        found_all.append(
+            f"{count:,} values of {name} were beyond what its packing or valid range holds, "
+            "and are stored as the nearest value that fits"
+        )
+    return found_all
+
+
+def in_terms_of_files(message: str, sets: Sequence[ObservationSet], paths: Sequence[Path]) -> str:
+    """A message of the library, with files in place of the numbers of sets and members."""
+
+    def observations(match: re.Match[str]) -> str:
+        one = sets[int(match[1])]
+        return f"{one.name} in {one.path}"
+
+    message = re.sub(r"observation set (\d+) \(\w+\)", observations, message)
+    member = re.search(r"in member (\d+)", message)
+    if member and 1 < len(paths) > int(member[1]):
+        message = message.replace(member[0], f"{member[0]} ({paths[int(member[1])]})")
+    return message
+
+
+def _drops(one: ObservationSet, found: ObservationDiagnostics) -> str:
+    counts = Counter({reason: len(rows) for reason, rows in one.dropped.items()})
+    # The analysis saw what the reader dropped as missing.
+    counts["missing"] -= counts.total()
+    counts.update(found.dropped)
+    counts["outside"] += one.beyond
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+    return f", {counts.total():,} dropped ({reasons})" if reasons else ""
+
+
+def _change(before: float | None, after: float | None, units: str) -> str:
+    return f"{before:.4g} -> {after:.4g} {units}".rstrip()

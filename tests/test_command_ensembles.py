@@ -1,0 +1,337 @@
+"""Forecast files and gridded observations in their many forms, and the command's options."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from running import (
+    METHODS,
+    STATIONS,
+    changed,
+    direct,
+    read_rows,
+    refusal,
+    small_ensemble,
+    stored,
+    succeeded,
+)  # fmt: skip
+
+import fastenkf as fe
+from fastenkf.io.ensemble import EnsembleFiles
+
+POINTS = fe.PointObs([[45.5, 10.25], [41, -3.5]], [281.5, 279.25], [0.5, 0.25], variable="t", level=[850, 500])  # fmt: skip
+LOCAL = ["--method", "letkf", "--radius", "600km"]
+
+
+@pytest.fixture(autouse=True)
+def ensemble(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "stations.csv").write_text(STATIONS)
+    small_ensemble().to_netcdf("forecast.nc")
+    return small_ensemble()
+
+
+def run(*options, forecast=("forecast.nc",), obs="stations.csv"):
+    return direct(*forecast, "--obs", obs, "-o", "out", "--overwrite", *options)
+
+
+def analysis(*options, **files):
+    succeeded(run(*options, **files))
+    return xr.load_dataset("out", engine="netcdf4")
+
+
+def expected(ensemble, observations=POINTS, method=None, **settings):
+    return fe.analyze(ensemble, observations, method or fe.LETKF(600), rng=7, **settings).ensemble
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ("", lambda: fe.SpectralEnKF()),
+        ("--basis coif2 --smoothing 3", lambda: fe.SpectralEnKF("coif2", smoothing=3)),
+        ("--method etkf --rotate", lambda: fe.ETKF(rotate=True)),
+        ("--method enkf --radius 6e5m --taper box", lambda: fe.EnKF(600, taper="box")),
+        ("--method denkf", lambda: fe.DEnKF()),
+        (
+            "--method pi --variant perturbed --radius 600",
+            lambda: fe.PiEnKF("perturbed", radius=600),
+        ),
+        ("--method pi --solver fixed-point", lambda: fe.PiEnKF(solver="fixed-point")),
+        (
+            "--method letkf --radius 600km --vertical-radius 20kPa",
+            lambda: fe.LETKF(600, vertical_radius=200),
+        ),
+        (
+            "--method letkf --radius 600km --resampling norm --sample forecast.nc",
+            lambda: fe.LETKF(600, resampling=fe.Resampling(sample=small_ensemble())),
+        ),
+    ],
+)
+def test_the_command_gives_what_the_library_does(ensemble, options, method):
+    result = analysis(*options.split(), "--seed", "7")
+    xr.testing.assert_identical(result, expected(ensemble, method=method()))
+
+
+@pytest.mark.parametrize(
+    ("options", "settings"),
+    [
+        ("--inflation 1.2", {"inflation": 1.2}),
+        ("--inflation rtps=0.5", {"inflation": fe.RTPS(0.5)}),
+        ("--inflation RTPP=0.5", {"inflation": fe.RTPP(0.5)}),
+        ("--bounds u=4:6 --bounds :280.5", {"bounds": {"u": (4, 6), "t": (None, 280.5)}}),
+        ("--qc 1.5", {"qc": 1.5}),
+    ],
+)
+def test_inflation_bounds_and_quality_control_reach_the_analysis(ensemble, options, settings):
+    result = analysis(*LOCAL, *options.split())
+    xr.testing.assert_identical(result, expected(ensemble, **settings))
+    assert not result.equals(expected(ensemble))
+
+
+def test_the_extended_pi_algorithm_carries_its_errors_in_files(ensemble):
+    errors = ensemble.mean("member") - ensemble + 0.1
+    errors.to_netcdf("errors.nc")
+    result = analysis("--method", "pi", "--errors", "errors.nc", "--errors-out", "next.nc")
+    library = fe.analyze(ensemble, POINTS, fe.PiEnKF(errors=errors))
+    xr.testing.assert_equal(result, library.ensemble)
+    xr.testing.assert_equal(xr.load_dataset("next.nc"), library.errors)
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF4_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("name", ["ens", "run"])
+def test_any_format_and_member_dimension_is_kept(ensemble, kind, name):
+    order = ("lon", "plev", "ens", "lat") if name == "ens" else ("run", "lon", "lat", "plev")
+    ensemble.rename(member=name).transpose(*order).to_netcdf("forecast.nc", format=kind)
+    result = analysis(*LOCAL).rename({name: "member"}).transpose(*ensemble.t.dims)
+    xr.testing.assert_identical(result, expected(ensemble))
+    assert changed("forecast.nc", "out") == {"t", "u"}
+
+
+def test_the_longitude_convention_and_the_order_of_latitudes_do_not_matter(ensemble):
+    ensemble.assign_coords(lon=ensemble.lon % 360).sortby("lat").to_netcdf("forecast.nc")
+    assert_allclose(analysis(*LOCAL).t[:, :, ::-1], expected(ensemble).t, atol=1e-10)
+
+
+def test_groups_text_and_constants_are_copied_through(ensemble):
+    terrain = ensemble.t[0, 0].drop_vars("plev").expand_dims(member=4)
+    more = {"terrain": terrain, "kind": ("member", list("abcd")), "count": ensemble.u.astype(int)}
+    ensemble.assign(more).to_netcdf("forecast.nc", encoding={"t": {"zlib": True}})
+    ensemble.to_netcdf("forecast.nc", "a", group="restart")
+    result = analysis(*LOCAL, "--bounds", ":100")
+    xr.testing.assert_equal(result[list(more)], ensemble.assign(more)[list(more)])
+    xr.testing.assert_identical(xr.load_dataset("out", engine="netcdf4", group="restart"), ensemble)
+    assert result.t.encoding["zlib"]
+
+
+def split(ensemble, pattern):
+    paths = [pattern.format(number) for number in range(4)]
+    for number, path in enumerate(paths):
+        ensemble.isel(member=number).assign_coords(number=number).to_netcdf(path)
+    return paths
+
+
+@pytest.mark.parametrize("pattern", ["member{}.nc", "{}/restart.nc"])
+def test_one_file_per_member_gives_a_folder(ensemble, tmp_path, pattern):
+    for number in range(4):
+        (tmp_path / str(number)).mkdir()
+    paths = split(ensemble, pattern)
+    succeeded(run(*LOCAL, forecast=paths))
+    for number, path in enumerate(paths):
+        assert_array_equal(xr.load_dataset(f"out/{path}").t, expected(ensemble).t[number])
+        assert changed(path, f"out/{path}") == {"t", "u"}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.assign_coords(lon=d.lon + 0.01), "coordinate 'lon'"),
+        (lambda d: d.assign_coords(plev=[700, 500]), "coordinate 'plev'"),
+        (lambda d: d.isel(lat=slice(1, None)), "'lat': 7"),
+        (lambda d: d.drop_vars("u"), "variable 'u'"),
+        (lambda d: d.assign(t=d.t.assign_attrs(units="degC")), "in 'degC', not 'K'"),
+        (lambda d: d.assign(u=d.u.where(d.lat != 50)), "'u' is nan in member 2"),
+    ],
+)
+def test_a_member_that_differs_is_refused_by_name(ensemble, tmp_path, change, message):
+    paths = split(ensemble, "member{}.nc")
+    change(ensemble.isel(member=2)).to_netcdf(paths[2])
+    error = refusal(run(*LOCAL, forecast=paths))
+    assert "member2.nc" in error
+    assert message in error
+    assert not (tmp_path / "out").exists()
+
+
+def test_blocks_are_read_and_written_like_the_whole(ensemble, tmp_path):
+    paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
+    ensemble.isel(member=slice(3)).transpose("lon", ...).to_netcdf(paths[0])
+    ensemble.isel(member=3).to_netcdf(paths[1])
+    files, region = EnsembleFiles(paths, None, None), {"member": slice(2, 4), "lat": slice(3, 5)}
+    assert_array_equal(files.read(["t"], region)["t"], ensemble.t[region])
+    copies = [path.with_suffix(".copy") for path in paths]
+    files.copy_to(copies)
+    files.write(copies, {"t": -ensemble.t[region].values}, region)
+    ensemble.t[region] *= -1
+    assert_array_equal(EnsembleFiles(copies, None, None).read(["t"])["t"], ensemble.t)
+
+
+def test_a_date_is_found_in_an_unusual_calendar(ensemble):
+    time = xr.Variable(
+        "time", [58.0, 59.0], {"units": "days since 0001-01-01", "calendar": "360_day"}
+    )
+    ensemble.expand_dims(time=2).assign_coords(time=time).to_netcdf("forecast.nc")
+    assert "it holds 0001-02-29" in refusal(run(*LOCAL, "--time", "0001-03-01"))
+    assert "at 0001-02-30" in succeeded(run(*LOCAL, "--time", "0001-02-30")).out
+    assert_array_equal(stored("out")[1]["t"], [ensemble.t, expected(ensemble).t])
+
+
+def test_without_a_seed_a_run_repeats_but_the_next_date_draws_afresh(ensemble):
+    results = []
+    for date in ("2020-01-01", "2020-01-01", "2020-01-02"):
+        ensemble.assign_coords(time=np.datetime64(date, "ns")).to_netcdf("forecast.nc")
+        results.append(analysis("--method", "enkf").t.values)
+    assert_array_equal(results[0], results[1])
+    assert not np.array_equal(results[1], results[2])
+
+
+def test_a_projected_grid_takes_a_radius_in_its_own_units(ensemble, tmp_path):
+    flat = ensemble.isel(plev=0, drop=True).rename(lat="y", lon="x")
+    flat = flat.assign_coords({n: (n, flat[n].values * 1e3, {"units": "m"}) for n in "xy"})
+    flat.to_netcdf("forecast.nc")
+    assert "needs the columns y and x" in refusal(run(*LOCAL))
+    (tmp_path / "xy.csv").write_text("Easting,Northing,t\n1500,45000,282\n")
+    result = analysis(
+        "--method", "letkf", "--radius", "5km", "--obs-std", "1", "--plot", "p.png", obs="xy.csv"
+    )
+    station = fe.PointObs([[45e3, 1.5e3]], [282], 1, variable="t")
+    xr.testing.assert_identical(result, expected(flat, station, fe.LETKF(5000)))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_packed_values_keep_their_fill_and_never_wrap(tmp_path, method):
+    with netCDF4.Dataset("forecast.nc", "w") as file:
+        file.createDimension("member", 3)
+        file.createDimension("x", 2)
+        t = file.createVariable("t", "i2", ("member", "x"), fill_value=-32767)
+        t[...] = [[0, -32767], [100, -32767], [200, -32767]]
+        t.setncatts({"scale_factor": 0.01, "add_offset": 273.15})
+    options = ["--method", method, *(["--radius", "3"] if METHODS[method] else [])]
+    options += ["--obs-std", "0.001", "--obs-table", "table.csv"]
+    for value, stored_as in [(2000, 32767), (-2000, -32768)]:
+        (tmp_path / "stations.csv").write_text(f"x,t\n0,{value}\n")
+        assert "3 values of t were beyond" in succeeded(run(*options)).err
+        assert stored("out")[1]["t"].tolist() == [[stored_as, -32767]] * 3
+        assert float(read_rows("table.csv")[0]["forecast"]) == pytest.approx(274.15, abs=1e-4)
+
+
+@pytest.fixture
+def image(ensemble):
+    return (ensemble.t[0, 1] + 0.5).drop_attrs().assign_attrs(units="K")
+
+
+@pytest.mark.parametrize(
+    ("change", "options"),
+    [
+        (lambda a: a.transpose().sortby("lat"), ""),
+        (lambda a: a.assign_coords(lon=a.lon % 360).sortby("lon"), ""),
+        (lambda a: (a - 273.15).assign_attrs(units="degree_Celsius"), ""),
+        (lambda a: (a * 1.8 - 459.67).drop_attrs(), "--obs-units degF --obs-std 0.9"),
+        (lambda a: a.drop_vars("plev"), "--level 500"),
+        (lambda a: a, "--level 850"),
+        (lambda a: a.rename("T"), ""),
+        (lambda a: a.rename("temp"), "--map temp=t"),
+        (lambda a: a.rename("ta").assign_attrs(standard_name="air_temperature"), ""),
+        (lambda a: xr.concat([2 * a, a], "time"), "--obs-time -1"),
+        (lambda a: a.to_dataset().assign(t_error=xr.full_like(a, 0.5)), "--obs-std 9"),
+        (
+            lambda a: a.to_dataset().assign(sigma=xr.full_like(a, 0.5)),
+            "--map sigma=std --obs-std 9",
+        ),
+    ],
+)
+def test_an_image_may_come_in_many_forms(ensemble, image, change, options):
+    change(image).to_netcdf("image.nc")
+    result = analysis(*LOCAL, "--obs-std", "0.5", *options.split(), obs="image.nc")
+    xr.testing.assert_allclose(result, expected(ensemble, fe.FieldObs(image, 0.5)), rtol=1e-6)
+
+
+def test_an_image_on_another_grid_is_taken_as_stations(ensemble, image):
+    image.assign_coords(lon=image.lon + 1).to_netcdf("image.nc")
+    done = succeeded(run(*LOCAL, "--obs-std", "0.5", obs="image.nc"))
+    assert "120 used, 8 dropped (8 outside)" in done.out
+    coords = [(lat, lon + 1) for lat in image.lat.values for lon in image.lon.values]
+    stations = fe.PointObs(coords, image.values.ravel(), 0.5, variable="t", level=500)
+    assert_allclose(stored("out")[1]["t"], expected(ensemble, stations).t, atol=1e-10)
+
+
+def test_the_gaps_of_an_image_and_its_part_beyond_the_grid_are_counted(image):
+    image = image.assign_coords(lat=image.lat + 4).copy()
+    image[3, :3] = [np.nan, -9999, 1e20]
+    image.to_netcdf("image.nc")
+    extras = ["--obs-table", "table.csv", "--plot", "maps.svg"]
+    done = succeeded(run(*LOCAL, "--obs-std", "1", *extras, obs="image.nc"))
+    assert "93 used, 67 dropped (35 missing, 32 outside)" in done.out
+    rows = read_rows("table.csv")
+    assert len(rows) == 93
+    assert [rows[0][key] for key in ("lat", "lon", "level")] == ["52", "-10", "500"]
+    assert float(rows[0]["value"]) == pytest.approx(float(image[2, 0]))
+
+
+def test_unusable_observations_are_announced_and_leave_the_forecast(tmp_path):
+    (tmp_path / "stations.csv").write_text("lat,lon,level,t,std\n-40,0,850,280,1\n")
+    assert "NO OBSERVATION WAS USED" in succeeded(run(*LOCAL)).err
+    assert changed("forecast.nc", "out") == set()
+
+
+def test_an_option_of_another_method_is_announced():
+    assert "--radius has no effect" in succeeded(run("--method", "etkf", "--radius", "9")).err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--method letkf", "needs --radius"),
+        ("--method letkf --radius 0", "radius must be positive"),
+        ("--method letkf --radius nan", "radius must be a number"),
+        ("--method letkf --radius 5kg", "'kg', which cannot be converted"),
+        ("--method morphing", "LETKF"),
+        ("--basis bior2.2", "bior2.2"),
+        ("--obs-std 0", "must be positive"),
+        ("--obs-std q=1", "names 'q'"),
+        ("--variables t,q", "names 'q'"),
+        ("--bounds t=3:1", "no value possible"),
+        ("--bounds 0", "LOW:HIGH"),
+        ("--inflation rtps=7", "between 0 and 2"),
+        ("--map t=q", "'q' is neither"),
+        ("--map temp=t", "no observation file has"),
+        ("--time 3", "holds times 0 to 0"),
+        ("--time noon", "an index or a date"),
+        ("--member-dim run", "no dimension 'run'"),
+        ("--threads 0", "threads must be"),
+        ("--seed -1", "--seed must be"),
+        ("--plot maps.nc", "must end in .png"),
+        ("--obs-table stations.csv", "it is an input"),
+        ("--obs absent.csv", "cannot read absent.csv"),
+        ("--obs .", "cannot read ."),
+        ("-o forecast.nc", "it is an input"),
+        ("-o absent/out.nc", "no folder"),
+    ],
+)
+def test_a_bad_option_gets_one_message_and_leaves_no_file(tmp_path, options, message):
+    assert message in refusal(run(*options.split()))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["forecast.nc", "stations.csv"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.isel(member=0), "has no member dimension"),
+        (lambda d: d.rename(member="time"), "--member-dim"),
+        (lambda d: d.isel(member=[0]), "2 to 10,000 members, not 1"),
+        (lambda d: d.isel(member=[0, 0]), "members are all the same"),
+        (lambda d: d.astype(int), "no variable holds floats"),
+    ],
+)
+def test_a_file_that_is_no_ensemble_is_refused(ensemble, change, message):
+    change(ensemble).to_netcdf("forecast.nc")
+    assert message in refusal(run(*LOCAL))
