@@ -10,12 +10,20 @@
 enum { HEIGHT = 4, WIDTH = 3, DEPTH = 128 };
 
 #define UNROLLED _Pragma("GCC unroll 8")
+/* A step that keeps the registers to itself, and shows in a profile under its own name. */
+#define STEP static __attribute__((noinline, unused))
 
-/* A matrix that all lanes share; entry (i, k) is values[i · down + k · across]. */
+/* A matrix that all lanes share, as a list of its rows, or of its columns if `by_column`.
+ * Each is read from `offset` on. */
 typedef struct {
-    const double *values;
-    int64_t down, across;
+    const double *const *lines;
+    int by_column;
+    int64_t offset;
 } shared_matrix;
+
+INLINE double entry_of(shared_matrix m, int64_t i, int64_t k) {
+    return m.by_column ? m.lines[k][m.offset + i] : m.lines[i][m.offset + k];
+}
 
 /* out[i][c] = Σₖ left(first + i, k) · right[k][c], on top of what is there if `add`. */
 INLINE void multiply_block(shared_matrix left, int64_t first, int height, int64_t depth,
@@ -25,10 +33,10 @@ INLINE void multiply_block(shared_matrix left, int64_t first, int height, int64_
     UNROLLED for (int i = 0; i < height; i++)
         UNROLLED for (int c = 0; c < width; c++)
             sum[i][c] = add ? out[i * out_stride + c] : vd_splat(0);
-    const double *column = left.values + first * left.down;
-    for (int64_t k = 0; k < depth; k++, column += left.across, right += right_stride)
+    for (int64_t k = 0; k < depth; k++, right += right_stride)
         UNROLLED for (int i = 0; i < height; i++)
-            UNROLLED for (int c = 0; c < width; c++) sum[i][c] += column[i * left.down] * right[c];
+            UNROLLED for (int c = 0; c < width; c++)
+                sum[i][c] += entry_of(left, first + i, k) * right[c];
     UNROLLED for (int i = 0; i < height; i++)
         UNROLLED for (int c = 0; c < width; c++) out[i * out_stride + c] = sum[i][c];
 }
@@ -41,7 +49,7 @@ INLINE void multiply(shared_matrix left, int64_t rows, int64_t depth, const vdou
 }
 
 /* out (size, WIDTH) = leftᵀ · right (size, WIDTH), for a square `left` that differs by lane. */
-static inline void multiply_lanes(const vdouble *left, int64_t stride, int64_t size,
+STEP void multiply_lanes(const vdouble *left, int64_t stride, int64_t size,
                                   const vdouble *right, vdouble *out) {
     for (int64_t first = 0; first < size; first += HEIGHT) {
         vdouble sum[HEIGHT][WIDTH] = {{{0}}};
@@ -54,23 +62,43 @@ static inline void multiply_lanes(const vdouble *left, int64_t stride, int64_t s
     }
 }
 
+/* The block of `weighted_gram` that starts on the diagonal, at column j. It also fills `panel`
+ * with the weighted columns, which the blocks below it share. */
+INLINE void diagonal_block(const double *const *rows, const vdouble *weight, int64_t depth,
+                           int64_t j, int add, vdouble *panel, vdouble *out, int64_t stride) {
+    vdouble sum[HEIGHT][WIDTH];
+    UNROLLED for (int c = 0; c < WIDTH; c++)
+        UNROLLED for (int i = c; i < HEIGHT; i++) sum[i][c] = add ? out[i * stride + c] : vd_splat(0);
+    for (int64_t k = 0; k < depth; k++) {
+        const vdouble own_weight = weight[k];
+        double row[HEIGHT];
+        UNROLLED for (int i = 0; i < HEIGHT; i++) row[i] = rows[k][j + i];
+        UNROLLED for (int c = 0; c < WIDTH; c++) {
+            const vdouble weighted = panel[k * WIDTH + c] = own_weight * row[c];
+            UNROLLED for (int i = c; i < HEIGHT; i++) sum[i][c] += row[i] * weighted;
+        }
+    }
+    UNROLLED for (int c = 0; c < WIDTH; c++)
+        UNROLLED for (int i = c; i < HEIGHT; i++) out[i * stride + c] = sum[i][c];
+}
+
 /* The lower triangle of Σₖ weightₖ · rowₖᵀ rowₖ, in its first `size` columns and `size` + 1 rows. */
-static inline void weighted_gram(const double *rows, int64_t row_stride, const vdouble *weight,
-                                 int64_t count, int64_t size, vdouble *out, int64_t stride) {
+STEP void weighted_gram(const double *const *rows, const vdouble *weight, int64_t count,
+                        int64_t size, vdouble *out, int64_t stride) {
     vdouble panel[DEPTH * WIDTH];
     for (int64_t at = 0; at < count; at += DEPTH) {
         const int64_t depth = min64(DEPTH, count - at);
-        const shared_matrix left = {rows + at * row_stride, 1, row_stride};
+        const shared_matrix left = {rows + at, 1, 0};
         for (int64_t j = 0; j < size; j += WIDTH) {
-            for (int64_t k = 0; k < depth; k++)
-                UNROLLED for (int c = 0; c < WIDTH; c++)
-                    panel[k * WIDTH + c] = weight[at + k] * left.values[k * row_stride + j + c];
-            int64_t i = j;
-            for (; i + 2 <= size; i += HEIGHT)
-                multiply_block(left, i, HEIGHT, depth, panel, WIDTH, WIDTH, at > 0,
+            diagonal_block(rows + at, weight + at, depth, j, at > 0, panel, out + j * stride + j,
+                           stride);
+            /* Shorter blocks first, so that the last one ends on the last row. */
+            int64_t i = j + HEIGHT;
+            for (; i <= size && (size + 1 - i) % HEIGHT; i += HEIGHT - 1)
+                multiply_block(left, i, HEIGHT - 1, depth, panel, WIDTH, WIDTH, at > 0,
                                out + i * stride + j, stride);
-            if (i <= size)
-                multiply_block(left, i, 2, depth, panel, WIDTH, WIDTH, at > 0,
+            for (; i <= size; i += HEIGHT)
+                multiply_block(left, i, HEIGHT, depth, panel, WIDTH, WIDTH, at > 0,
                                out + i * stride + j, stride);
         }
     }

@@ -29,10 +29,10 @@ INLINE vdouble lane_dot(const vdouble *a, const vdouble *b, int64_t count) {
     return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
 
-/* Turns the first i entries of row i into their reflector. */
-INLINE void make_reflector(const tridiagonal *t, int64_t i) {
+/* Turns the first i entries of row i, whose squared norm is `square`, into their reflector. */
+INLINE void make_reflector(const tridiagonal *t, int64_t i, vdouble square) {
     vdouble *row = t->matrix + i * t->stride;
-    const vdouble last = row[i - 1], square = lane_dot(row, row, i), norm = vd_sqrt(square);
+    const vdouble last = row[i - 1], norm = vd_sqrt(square);
     const vdouble signed_norm = vd_select(last < 0, -norm, norm);
     const vdmask negligible = square < NEGLIGIBLE_SQUARE;
     const vdouble half_square = vd_select(negligible, vd_splat(1), square + last * signed_norm);
@@ -49,11 +49,12 @@ INLINE void update_rows(const tridiagonal *t, int64_t i, int height, const vdoub
     const int64_t stride = t->stride;
     vdouble sum[2] = {{0}};
     for (int64_t j = 0; j < i; j++) {
+        const vdouble vj = v[j], wj = w[j], next_j = next[j];
         vdouble column_sum = product[j];
         UNROLLED for (int r = 0; r < height; r++) {
-            const vdouble entry = rows[r * stride + j] - v[i + r] * w[j] - w[i + r] * v[j];
+            const vdouble entry = rows[r * stride + j] - v[i + r] * wj - w[i + r] * vj;
             rows[r * stride + j] = entry;
-            sum[r] += entry * next[j];
+            sum[r] += entry * next_j;
             column_sum += entry * next[i + r];
         }
         product[j] = column_sum;
@@ -68,25 +69,38 @@ INLINE void update_rows(const tridiagonal *t, int64_t i, int height, const vdoub
     UNROLLED for (int r = 0; r < height; r++) product[i + r] = sum[r];
 }
 
+/* From product = M v for the reflector v in row i + 1, finds the w that makes its reflection
+ * M − v wᵀ − w vᵀ. Reflects row i, and returns the squared norm left of its diagonal. */
+INLINE vdouble reflect_last_row(const tridiagonal *t, int64_t i, const vdouble *restrict product,
+                                vdouble *restrict w) {
+    vdouble *restrict row = t->matrix + i * t->stride;
+    const vdouble *restrict v = row + t->stride;
+    const vdouble tau = t->tau[i + 1], along = 0.5 * tau * lane_dot(v, product, i + 1);
+    const vdouble vi = v[i], wi = tau * (product[i] - along * vi);
+    vdouble square = {0}, other = {0};
+    for (int64_t j = 0; j < i; j++) {
+        const vdouble vj = v[j], wj = w[j] = tau * (product[j] - along * vj);
+        const vdouble entry = row[j] = row[j] - vi * wj - wi * vj, sum = other + entry * entry;
+        other = square, square = sum; /* two sums in turn halve the chain of additions */
+    }
+    t->diagonal[i] = row[i] - 2 * vi * wi;
+    return square + other;
+}
+
 /* Each reflection is applied in the pass that multiplies by the next, so the matrix is read once
- * per step. `work` holds 2 (size + 1) vectors. */
-static inline void tridiagonalize(const tridiagonal *t, vdouble *work) {
-    vdouble *w = work, *product = work + t->size + 1;
-    const vdouble *v = w;
-    for (int64_t j = 0; j <= t->size; j++) w[j] = vd_splat(0);
-    t->matrix[t->size * t->stride + t->size] = t->off[0] = vd_splat(0);
-    for (int64_t i = t->size;; i--) {
-        vdouble *row = t->matrix + i * t->stride;
-        const vdouble vi = v[i], wi = w[i];
-        for (int64_t j = 0; j <= i; j++) row[j] = row[j] - vi * w[j] - wi * v[j];
-        t->diagonal[i] = row[i];
-        if (i == 0) return;
-        make_reflector(t, i);
-        if (i % 2) update_rows(t, 0, 1, v, w, row, product);
-        for (int64_t r = i % 2; r < i; r += 2) update_rows(t, r, 2, v, w, row, product);
-        const vdouble tau = t->tau[i], along = 0.5 * tau * lane_dot(row, product, i);
-        for (int64_t j = 0; j < i; j++) w[j] = tau * (product[j] - along * row[j]);
-        v = row;
+ * per step. `work` holds 3 · size vectors. */
+STEP void tridiagonalize(const tridiagonal *t, vdouble *work) {
+    const int64_t size = t->size, stride = t->stride;
+    vdouble *w = work, *product = work + size, *nothing = work + 2 * size;
+    for (int64_t j = 0; j < size; j++) w[j] = nothing[j] = vd_splat(0);
+    t->off[0] = vd_splat(0);
+    vdouble square = lane_dot(t->matrix + size * stride, t->matrix + size * stride, size);
+    for (int64_t i = size; i > 0; i--) {
+        const vdouble *next = t->matrix + i * stride, *v = i < size ? next + stride : nothing;
+        make_reflector(t, i, square);
+        if (i % 2) update_rows(t, 0, 1, v, w, next, product);
+        for (int64_t r = i % 2; r < i; r += 2) update_rows(t, r, 2, v, w, next, product);
+        square = reflect_last_row(t, i - 1, product, w);
     }
 }
 
@@ -112,7 +126,7 @@ static inline vdouble count_below(const tridiagonal *t, vdouble level) {
     return count;
 }
 
-static inline void factor_shifted(const tridiagonal *t, const double *shifts) {
+STEP void factor_shifted(const tridiagonal *t, const double *shifts) {
     const int64_t poles = t->poles;
     vdouble *restrict pivots = t->pivots, *restrict multipliers = t->multipliers;
     for (int64_t k = 0; k < poles; k++) pivots[k] = 1 / (t->diagonal[0] + shifts[k]);
@@ -172,32 +186,46 @@ INLINE void apply_fractions(const tridiagonal *t, double constant, const double 
     if (k < poles) add_poles(t, weights, k, 1, x, width, out, work);
 }
 
-INLINE void reflect(const tridiagonal *t, int64_t i, vdouble *restrict x, int width) {
-    const vdouble *restrict v = t->matrix + i * t->stride;
-    vdouble along[WIDTH] = {{0}}, odd[WIDTH] = {{0}};
-    if (width == 1) {
-        along[0] = lane_dot(v, x, i);
-    } else {
-        UNROLLED for (int c = 0; c < width; c++) odd[c] = i % 2 ? v[0] * x[c] : odd[c];
-        for (int64_t j = i % 2; j < i; j += 2)
-            UNROLLED for (int c = 0; c < width; c++) {
-                along[c] += v[j] * x[j * width + c];
-                odd[c] += v[j + 1] * x[(j + 1) * width + c];
-            }
+/* x −= v · along on the first `count` entries, and along ← nextᵀx on those. */
+INLINE void subtract_and_project(const vdouble *restrict v, const vdouble *restrict next,
+                                 int64_t count, vdouble *restrict x, int width, vdouble *along) {
+    vdouble sum[WIDTH] = {{0}}, other[WIDTH] = {{0}};
+#pragma GCC unroll 2
+    for (int64_t j = 0; j < count; j++) {
+        const vdouble vj = v[j], next_j = next[j];
+        UNROLLED for (int c = 0; c < width; c++) {
+            const vdouble entry = x[j * width + c] -= along[c] * vj;
+            const vdouble total = other[c] + entry * next_j;
+            other[c] = sum[c], sum[c] = total;
+        }
     }
-    UNROLLED for (int c = 0; c < width; c++) along[c] = (along[c] + odd[c]) * t->tau[i];
-    for (int64_t j = 0; j < i; j++)
-        UNROLLED for (int c = 0; c < width; c++) x[j * width + c] -= along[c] * v[j];
+    UNROLLED for (int c = 0; c < width; c++) along[c] = sum[c] + other[c];
 }
 
-/* x ← Qᵀx */
+/* x ← Qᵀx. Each pass ends one reflection and begins the next. */
 INLINE void to_tridiagonal_basis(const tridiagonal *t, vdouble *x, int width) {
-    for (int64_t i = t->size; i > 0; i--) reflect(t, i, x, width);
+    const vdouble *v = t->matrix + t->size * t->stride;
+    vdouble along[WIDTH] = {{0}};
+    subtract_and_project(v, v, t->size, x, width, along);
+    for (int64_t i = t->size; i > 0; i--, v -= t->stride) {
+        UNROLLED for (int c = 0; c < width; c++) {
+            along[c] *= t->tau[i];
+            x[(i - 1) * width + c] -= along[c] * v[i - 1];
+        }
+        subtract_and_project(v, v - t->stride, i - 1, x, width, along);
+    }
 }
 
 /* x ← Q x */
 INLINE void from_tridiagonal_basis(const tridiagonal *t, vdouble *x, int width) {
-    for (int64_t i = 1; i <= t->size; i++) reflect(t, i, x, width);
+    const vdouble *v = t->matrix;
+    vdouble along[WIDTH] = {{0}};
+    for (int64_t i = 0; i < t->size; i++, v += t->stride) {
+        subtract_and_project(v, v + t->stride, i, x, width, along);
+        UNROLLED for (int c = 0; c < width; c++)
+            along[c] = (along[c] + v[t->stride + i] * x[i * width + c]) * t->tau[i + 1];
+    }
+    subtract_and_project(v, v, t->size, x, width, along);
 }
 
 #endif

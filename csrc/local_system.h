@@ -1,7 +1,7 @@
 /* The local problems of DLANES sites, made ready for `lane_tridiagonal.h`.
  *
  * With S and δ weighted for a site, the matrix is SᵀS bordered by Sᵀδ (ensemble space), or SSᵀ
- * bordered by δ (observation space) if every site has fewer observations than members. */
+ * bordered by δ (observation space) if every site has fewer observations than S has columns. */
 #ifndef FK_LOCAL_SYSTEM_H
 #define FK_LOCAL_SYSTEM_H
 
@@ -20,9 +20,9 @@ typedef struct {
     tridiagonal t;
     const fk_rule *rule;
 
-    /* The rows of all observations found, unweighted: [S | δ], and each member's innovations. */
-    double *rows, *innovations;
-    int64_t row_stride;
+    int64_t members, rank;
+    int per_member;
+    const double **rows; /* of the observations found, unweighted, and then rows of zeros */
     /* In observation space, entry i of lane l is observation place[i][l], of weight root[i][l]². */
     int64_t *place;
     vdouble *root;
@@ -43,14 +43,13 @@ static inline void *carve(const arena *space, size_t *used, int64_t count, size_
 }
 
 static inline size_t lay_out(local_system *s, const fk_local_job *job) {
-    const int64_t members = job->members, size = s->t.size, count = s->found.count;
+    const int64_t members = s->members, size = s->t.size, count = s->found.count;
     const int64_t poles = job->rules[job->rule_count - 1].poles;
     const int64_t padded = count + HEIGHT, longest = max64(members, count) + HEIGHT;
     const int64_t dual = s->in_observation_space;
     const size_t vector = sizeof(vdouble);
     const arena *space = &s->space;
     size_t used = 0;
-    s->row_stride = round_up(members + HEIGHT, DLANES);
     s->gram_stride = round_up(padded, WIDTH * DLANES);
     s->t.stride = (size + WIDTH) | 1; /* odd, so that rows do not compete for cache sets */
     s->t.tau = carve(space, &used, size + 1, vector);
@@ -62,8 +61,7 @@ static inline size_t lay_out(local_system *s, const fk_local_job *job) {
     s->t.pivots = carve(space, &used, size * poles, vector);
     s->t.multipliers = carve(space, &used, size * poles, vector);
     for (int b = 0; b < 4; b++) s->blocks[b] = carve(space, &used, longest * WIDTH, vector);
-    s->rows = carve(space, &used, padded * s->row_stride, sizeof(double));
-    s->innovations = carve(space, &used, job->per_member * count * s->row_stride, sizeof(double));
+    s->rows = carve(space, &used, padded, sizeof(double *));
     s->place = carve(space, &used, dual * (size + 1) * DLANES, sizeof(int64_t));
     s->root = carve(space, &used, dual * (size + 1), vector);
     s->transposed = carve(space, &used, dual * members * s->gram_stride, sizeof(double));
@@ -92,32 +90,14 @@ static inline int64_t longest_list(const neighbours *found) {
     return longest;
 }
 
-INLINE void copy_padded(const double *from, int64_t count, double *to, int64_t stride) {
-    int64_t j = 0;
-    for (; j + DLANES <= count; j += DLANES) vd_store(to + j, vd_load(from + j));
-    vd_store(to + j, vd_splat(0));
-    vd_store(to + stride - DLANES, vd_splat(0));
-    if (DLANES < HEIGHT) vd_store(to + j + DLANES, vd_splat(0));
-    UNROLLED for (int l = 0; l < DLANES - 1; l++)
-        if (j + l < count) to[j + l] = from[j + l];
-}
-
-static inline void pack_rows(const local_system *s, const fk_local_job *job) {
-    const int64_t members = job->members, stride = s->row_stride, count = s->found.count;
-    for (int64_t k = 0; k < count; k++) {
-        const int64_t index = s->found.index[k];
-        copy_padded(job->deviations + index * members, members, s->rows + k * stride, stride);
-        if (job->per_member)
-            copy_padded(job->innovations + index * members, members, s->innovations + k * stride,
-                        stride);
-        else
-            s->rows[k * stride + members] = job->innovations[index];
-    }
-    memset(s->rows + count * stride, 0, (size_t)(HEIGHT * stride) * sizeof(double));
+static inline void list_rows(const local_system *s, const fk_observations *all) {
+    const int64_t stride = s->rank + all->columns, count = s->found.count;
+    for (int64_t k = 0; k < count; k++) s->rows[k] = all->rows + s->found.index[k] * stride;
+    for (int64_t k = count; k < count + HEIGHT; k++) s->rows[k] = all->rows + all->count * stride;
 }
 
 /* Lists each lane's own observations. Short lists are filled up with the zero row after the last. */
-static inline void list_places(const local_system *s) {
+STEP void list_places(const local_system *s) {
     const neighbours *found = &s->found;
     for (int l = 0; l < DLANES; l++) {
         int64_t i = 0;
@@ -136,30 +116,30 @@ static inline void list_places(const local_system *s) {
 }
 
 /* The sites share most of their observations, so one unweighted SSᵀ serves them all. */
-static inline void form_shared_gram(const local_system *s, int64_t members) {
+STEP void form_shared_gram(const local_system *s) {
     const int64_t count = s->found.count, stride = s->gram_stride, vectors = stride / DLANES;
-    for (int64_t j = 0; j < members; j++) {
+    for (int64_t j = 0; j < s->rank; j++) {
         double *row = s->transposed + j * stride;
-        for (int64_t k = 0; k < count; k++) row[k] = s->rows[k * s->row_stride + j];
+        for (int64_t k = 0; k < count; k++) row[k] = s->rows[k][j];
         for (int64_t k = count; k < stride; k++) row[k] = 0;
     }
-    const shared_matrix left = {s->rows, s->row_stride, 1};
+    const shared_matrix left = {s->rows, 0, 0};
     for (int64_t c = 0; c * DLANES <= count; c += WIDTH)
         for (int64_t i = c * DLANES / HEIGHT * HEIGHT; i <= count; i += HEIGHT)
-            multiply_block(left, i, HEIGHT, members, (const vdouble *)s->transposed + c, vectors,
+            multiply_block(left, i, HEIGHT, s->rank, (const vdouble *)s->transposed + c, vectors,
                            WIDTH, 0, (vdouble *)s->gram + i * vectors + c, vectors);
 }
 
-static inline void form_in_observation_space(const local_system *s, int64_t members) {
+STEP void form_in_observation_space(const local_system *s) {
     list_places(s);
-    form_shared_gram(s, members);
+    form_shared_gram(s);
     const int64_t size = s->t.size;
     for (int64_t i = 0; i < size; i++) {
         const double *from[DLANES];
         vdouble entry = {0}, *row = s->t.matrix + i * s->t.stride;
         UNROLLED for (int l = 0; l < DLANES; l++) {
             from[l] = s->gram + s->place[i * DLANES + l] * s->gram_stride;
-            entry[l] = s->rows[s->place[i * DLANES + l] * s->row_stride + members];
+            entry[l] = s->rows[s->place[i * DLANES + l]][s->rank];
         }
         s->t.matrix[size * s->t.stride + i] = s->root[i] * entry;
         for (int64_t j = 0; j <= i; j++) {
@@ -172,16 +152,15 @@ static inline void form_in_observation_space(const local_system *s, int64_t memb
 /* Forms and reduces the matrices of the observations found. Size 0 means that there are none. */
 static inline int reduce_system(local_system *s, const fk_local_job *job) {
     const int64_t longest = longest_list(&s->found);
-    s->in_observation_space = longest < job->members;
-    s->t.size = min64(longest, job->members);
+    s->in_observation_space = longest < s->rank;
+    s->t.size = min64(longest, s->rank);
     if (!longest) return FK_OK;
     if (make_room(s, job)) return FK_NO_MEMORY;
-    pack_rows(s, job);
+    list_rows(s, &job->observations);
     if (s->in_observation_space)
-        form_in_observation_space(s, job->members);
+        form_in_observation_space(s);
     else
-        weighted_gram(s->rows, s->row_stride, s->found.weight, s->found.count, job->members,
-                      s->t.matrix, s->t.stride);
+        weighted_gram(s->rows, s->found.weight, s->found.count, s->rank, s->t.matrix, s->t.stride);
     tridiagonalize(&s->t, s->work);
     return FK_OK;
 }

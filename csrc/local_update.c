@@ -11,6 +11,9 @@
 #if FK_BITS == 64
 #include "local_system.h"
 
+/* Reflecting a centred vector takes this share of its last entry from each of the others. */
+INLINE double reflected_share(int64_t members) { return 1 / (sqrt((double)members) + 1); }
+
 /* One layer at one point of each site. */
 typedef struct {
     const fk_layer *layer;
@@ -59,9 +62,9 @@ INLINE void store_member(const state_row *row, int64_t member, vdouble x) {
 
 /* Fills a column of `a` and returns the mean, which is exact if all members are equal. */
 static vdouble load_deviations(const fk_local_job *job, state_row row, vdouble *a, int width) {
-    const int64_t members = job->members;
+    const int64_t members = job->observations.members;
     for (int64_t j = 0; j < members; j++) a[j * width] = load_member(&row, j);
-    if (!job->centred) return vd_splat(0);
+    if (!job->observations.centred) return vd_splat(0);
     vdouble sum = {0};
     for (int64_t j = 1; j < members; j++) sum += a[j * width] - a[0];
     const vdouble mean = a[0] + sum / (double)members;
@@ -95,10 +98,10 @@ INLINE void scatter_places(const local_system *s, const vdouble *own, int width,
 }
 
 /* out = f(M) x for the f that this filter and space call for, and shift = xᵀ m(M) b. Spoils x. */
-INLINE void apply_function(const local_system *s, int per_member, vdouble *x, int width,
-                           vdouble *out, vdouble *shift) {
+INLINE void apply_function(const local_system *s, vdouble *x, int width, vdouble *out,
+                           vdouble *shift) {
     const fk_rule *rule = s->rule;
-    const int whole = !per_member && !s->in_observation_space;
+    const int per_member = s->per_member, whole = !per_member && !s->in_observation_space;
     const double *weights = per_member ? rule->gain : whole ? rule->transform : rule->shrink;
     to_tridiagonal_basis(&s->t, x, width);
     for (int c = 0; c < width; c++) shift[c] = vd_splat(0);
@@ -108,45 +111,60 @@ INLINE void apply_function(const local_system *s, int per_member, vdouble *x, in
     from_tridiagonal_basis(&s->t, out, width);
 }
 
+/* x = the first `rank` entries of `a`, after the reflection of `fk_observations`. */
+INLINE void reduce_members(const local_system *s, const vdouble *a, int width, vdouble *x) {
+    const double share = s->rank < s->members ? reflected_share(s->members) : 0;
+    for (int c = 0; c < width; c++) {
+        const vdouble part = share * a[(s->members - 1) * width + c];
+        for (int64_t j = 0; j < s->rank; j++) x[j * width + c] = a[j * width + c] - part;
+    }
+}
+
+INLINE void restore_members(const local_system *s, vdouble *x, int width) {
+    for (int c = 0; c < width && s->rank < s->members; c++) {
+        vdouble sum = {0};
+        for (int64_t j = 0; j < s->rank; j++) sum += x[j * width + c];
+        const vdouble last = sum * (-1 / sqrt((double)s->members));
+        const vdouble part = reflected_share(s->members) * last;
+        for (int64_t j = 0; j < s->rank; j++) x[j * width + c] += part;
+        x[s->rank * width + c] = last;
+    }
+}
+
 /* Replaces the forecast deviations in blocks[0] by the analysis less the forecast mean. */
-INLINE void analyse_block(const local_system *s, const fk_local_job *job, int width) {
-    const int64_t members = job->members, count = s->found.count, values = members * width;
-    const int dual = s->in_observation_space, per_member = job->per_member;
-    const shared_matrix observe = {s->rows, s->row_stride, 1};
-    const shared_matrix spread = {per_member ? s->innovations : s->rows, 1, s->row_stride};
+INLINE void analyse_block(const local_system *s, int width) {
+    const int64_t members = s->members, rank = s->rank, count = s->found.count;
+    const int dual = s->in_observation_space, per_member = s->per_member;
+    const shared_matrix observe = {s->rows, 0, 0}, spread = {s->rows, 1, per_member ? rank : 0};
     vdouble *a = s->blocks[0], *x = s->blocks[1], *y = s->blocks[2], *observed = s->blocks[3];
     vdouble shift[WIDTH];
+    reduce_members(s, a, width, x);
     if (dual) {
-        multiply(observe, count + 1, members, a, width, observed);
+        multiply(observe, count + 1, rank, x, width, observed);
         gather_places(s, observed, width, x);
-    } else {
-        for (int64_t j = 0; j < values; j++) x[j] = a[j];
     }
-    apply_function(s, per_member, x, width, y, shift);
+    apply_function(s, x, width, y, shift);
     if (dual) {
         scatter_places(s, y, width, observed);
     } else if (per_member) {
-        multiply(observe, count, members, y, width, observed);
+        multiply(observe, count, rank, y, width, observed);
         for (int64_t k = 0; k < count; k++)
             for (int c = 0; c < width; c++) observed[k * width + c] *= s->found.weight[k];
     }
-    if (dual || per_member) {
-        multiply(spread, members, count, observed, width, y);
-        for (int64_t j = 0; j < values; j++) y[j] += a[j];
-    }
+    const int is_increment = dual || per_member;
+    if (is_increment) multiply(spread, per_member ? members : rank, count, observed, width, y);
+    if (!per_member) restore_members(s, y, width);
+    for (int64_t j = 0; j < members * width && is_increment; j++) y[j] += a[j];
     for (int64_t j = 0; j < members; j++)
         for (int c = 0; c < width; c++) a[j * width + c] = y[j * width + c] + shift[c];
 }
 
-static void analyse_one(const local_system *s, const fk_local_job *job) { analyse_block(s, job, 1); }
-
-static void analyse_several(const local_system *s, const fk_local_job *job) {
-    analyse_block(s, job, WIDTH);
-}
+STEP void analyse_one(const local_system *s) { analyse_block(s, 1); }
+STEP void analyse_several(const local_system *s) { analyse_block(s, WIDTH); }
 
 typedef struct {
     local_system system;
-    double *rotation;   /* padded for `multiply` */
+    const double **rotation; /* its rows, in a copy that is padded for `multiply` */
     vdouble *transform; /* (members, members + padding): row j is the analysis of unit vector j */
     int has_transform;
 } workspace;
@@ -156,14 +174,14 @@ INLINE int64_t transform_stride(int64_t members) { return (members + HEIGHT) | 1
 /* Analyses and rotates the rows in blocks[0], and returns where the result is. */
 static const vdouble *analyse(const workspace *w, const fk_local_job *job, int width) {
     const local_system *s = &w->system;
-    const int64_t members = job->members;
-    const shared_matrix rotation = {w->rotation, 1, members};
+    const int64_t members = job->observations.members;
+    const shared_matrix rotation = {w->rotation, 1, 0};
     vdouble *a = s->blocks[0], *out = s->blocks[1];
     if (w->has_transform) {
         multiply_lanes(w->transform, transform_stride(members), members, a, out);
         return out;
     }
-    (width == 1 ? analyse_one : analyse_several)(s, job);
+    (width == 1 ? analyse_one : analyse_several)(s);
     if (!job->rotation) return a;
     if (width == 1) multiply(rotation, members, members, a, 1, out);
     else multiply(rotation, members, members, a, WIDTH, out);
@@ -172,15 +190,15 @@ static const vdouble *analyse(const workspace *w, const fk_local_job *job, int w
 
 /* Whether `rows` rows are cheaper through the whole transform, counted in multiply-adds. */
 static int transform_pays(const local_system *s, const fk_local_job *job, int64_t rows) {
-    const int64_t members = job->members, size = s->t.size;
+    const int64_t members = job->observations.members, size = s->t.size;
     int64_t direct = 3 * size * size + 6 * size * s->t.poles;
-    if (s->in_observation_space || job->per_member) direct += 2 * members * s->found.count;
+    if (s->in_observation_space || s->per_member) direct += 2 * members * s->found.count;
     if (job->rotation) direct += members * members;
     return members * direct + rows * members * members < rows * direct;
 }
 
 static int form_transform(workspace *w, const fk_local_job *job) {
-    const int64_t members = job->members, stride = transform_stride(members);
+    const int64_t members = job->observations.members, stride = transform_stride(members);
     const size_t bytes = (size_t)((members + WIDTH) * stride) * sizeof(vdouble);
     if (!w->transform) {
         if (!(w->transform = scratch_alloc(bytes))) return FK_NO_MEMORY;
@@ -230,7 +248,7 @@ static int update_points(workspace *w, const fk_local_job *job, const site_point
             mean[c] = load_deviations(job, row[c], a + c, width);
         }
         const vdouble *out = analyse(w, job, width);
-        for (int c = 0; c < count; c++) store_members(job->members, row[c], mean[c], out + c, width);
+        for (int c = 0; c < count; c++) store_members(job->observations.members, row[c], mean[c], out + c, width);
     }
     return FK_OK;
 }
@@ -239,11 +257,10 @@ static int update_points(workspace *w, const fk_local_job *job, const site_point
  * spread when the largest is this many times both one and the smallest that matters. */
 #define LARGEST_CONDITION 0x1p28
 
-/* The lanes that can be solved accurately. The zero eigenvalues of padding, and the one that
- * centring brings, do not matter. */
+/* The lanes that can be solved accurately. The zero eigenvalues of padding do not matter. */
 static vdmask accurate_lanes(const local_system *s, const fk_local_job *job, vdouble bound) {
     if (!any_lane(bound > LARGEST_CONDITION)) return bound <= LARGEST_CONDITION;
-    vdouble harmless = vd_splat(job->centred && !s->in_observation_space);
+    vdouble harmless = {0};
     for (int64_t i = 0; i < s->t.size && s->in_observation_space; i++)
         harmless += vd_select(s->root[i] > 0, vd_splat(0), vd_splat(1));
     const vdmask conditioned = count_below(&s->t, bound / LARGEST_CONDITION) <= harmless;
@@ -285,19 +302,44 @@ static int update_sites(workspace *w, const fk_local_job *job, int64_t at, int64
     if (find_neighbours(job->reach, lanes, &s->found) || reduce_system(s, job)) return FK_NO_MEMORY;
     const site_points sites = triage(s, job, at, count);
     if (!sites.most) return FK_OK;
-    s->t.poles = job->per_member ? s->rule->gain_poles : s->rule->poles;
+    s->t.poles = s->per_member ? s->rule->gain_poles : s->rule->poles;
     factor_shifted(&s->t, s->rule->shifts);
-    if (!job->per_member) solve_for_mean(s);
+    if (!s->per_member) solve_for_mean(s);
     return update_points(w, job, &sites);
 }
 
-int FK_NAME(fk_local_update)(const fk_local_job *job, int64_t start, int64_t stop) {
-    workspace w = {0};
-    if (job->rotation) {
-        const size_t entries = (size_t)(job->members * job->members);
-        if (!(w.rotation = calloc(entries + HEIGHT, sizeof(double)))) return FK_NO_MEMORY;
-        memcpy(w.rotation, job->rotation, entries * sizeof(double));
+static const double **list_rotation(const double *rotation, int64_t members) {
+    const size_t entries = (size_t)(members * members), list = (size_t)members * sizeof(double *);
+    const double **rows = calloc(list + (entries + HEIGHT) * sizeof(double), 1);
+    if (!rows) return NULL;
+    const double *copy = memcpy(rows + members, rotation, entries * sizeof(double));
+    for (int64_t j = 0; j < members; j++) rows[j] = copy + j * members;
+    return rows;
+}
+
+int FK_NAME(fk_pack_observations)(const fk_observations *job, int64_t start, int64_t stop) {
+    const int64_t members = job->members, rank = members - job->centred, columns = job->columns;
+    const double share = job->centred ? reflected_share(members) : 0;
+    for (int64_t k = start; k < stop; k++) {
+        double *restrict row = job->rows + k * (rank + columns);
+        if (k >= job->count) {
+            memset(row, 0, (size_t)(rank + columns) * sizeof(double));
+            continue;
+        }
+        const double *deviations = job->deviations + k * members;
+        for (int64_t j = 0; j < rank; j++) row[j] = deviations[j] - share * deviations[members - 1];
+        for (int64_t j = 0; j < columns; j++) row[rank + j] = job->innovations[k * columns + j];
     }
+    return FK_OK;
+}
+
+int FK_NAME(fk_local_update)(const fk_local_job *job, int64_t start, int64_t stop) {
+    const fk_observations *all = &job->observations;
+    workspace w = {.system = {.members = all->members,
+                              .rank = all->members - all->centred,
+                              .per_member = all->columns > 1}};
+    if (job->rotation && !(w.rotation = list_rotation(job->rotation, all->members)))
+        return FK_NO_MEMORY;
     int status = FK_OK;
     for (int64_t at = start; at < stop && !status; at += DLANES)
         status = update_sites(&w, job, at, min64(DLANES, stop - at));

@@ -23,14 +23,24 @@ typedef struct {
 
 enum { FK_UNREACHED, FK_UPDATED, FK_DEFERRED };
 
+/* The observations as the update reads them. Items are observations, then two rows of zeros.
+ *
+ * Centred rows are orthogonal to the vector of ones. Reflecting that vector onto the last axis
+ * leaves rank = members − 1 entries to work on; otherwise rank = members. */
+typedef struct {
+    int64_t count, members, columns; /* `columns` is 1, or `members` for an innovation each */
+    int centred; /* the state's deviations are taken from its mean; else it holds deviations */
+    const double *deviations;  /* S, (count, members) */
+    const double *innovations; /* (count, columns) */
+    double *rows;              /* (count + 2, rank + columns): [S reflected | innovations] */
+} fk_observations;
+
+FK_KERNEL_F64(fk_pack_observations, fk_observations)
+
 /* Items are sites: places with one list of observations, shared by their points and all layers. */
 typedef struct {
     const fk_reach *reach;
-    int64_t members;
-    const double *deviations;  /* S, (observations, members) */
-    const double *innovations; /* (observations, members) if `per_member`, else (observations) */
-    int per_member;
-    int centred;            /* deviations are taken from the mean; else the values are deviations */
+    fk_observations observations; /* packed */
     const double *rotation; /* (members, members), or NULL */
     const fk_rule *rules;   /* by rising bound, the last above 2²⁸ */
     int64_t rule_count;

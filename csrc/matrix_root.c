@@ -27,22 +27,25 @@ INLINE vdouble *row_of(const workspace *w, double *matrix, int64_t i) {
 }
 
 /* out = left · right, on top of what is there if `add`. */
-INLINE void multiply_rows(const workspace *w, shared_matrix left, int64_t depth, double *right,
-                          int add, double *out) {
+INLINE void multiply_rows(const workspace *w, const double *left, int64_t left_stride,
+                          int64_t depth, double *right, int add, double *out) {
     const int64_t vectors = w->vectors;
     for (int64_t i = 0; i < w->size; i += HEIGHT) {
+        const double *lines[HEIGHT];
+        UNROLLED for (int r = 0; r < HEIGHT; r++) lines[r] = left + (i + r) * left_stride;
+        const shared_matrix block = {lines, 0, 0};
         int64_t c = 0;
         for (; c + WIDTH <= vectors; c += WIDTH)
-            multiply_block(left, i, HEIGHT, depth, row_of(w, right, 0) + c, vectors, WIDTH, add,
+            multiply_block(block, 0, HEIGHT, depth, row_of(w, right, 0) + c, vectors, WIDTH, add,
                            row_of(w, out, i) + c, vectors);
         for (; c < vectors; c++)
-            multiply_block(left, i, HEIGHT, depth, row_of(w, right, 0) + c, vectors, 1, add,
+            multiply_block(block, 0, HEIGHT, depth, row_of(w, right, 0) + c, vectors, 1, add,
                            row_of(w, out, i) + c, vectors);
     }
 }
 
 static void multiply_square(const workspace *w, double *left, double *right, double *out) {
-    multiply_rows(w, (shared_matrix){left, w->stride, 1}, w->size, right, 0, out);
+    multiply_rows(w, left, w->stride, w->size, right, 0, out);
 }
 
 typedef struct {
@@ -99,7 +102,7 @@ static determinant invert(const workspace *w, double *a) {
         eliminate_panel(w, a, first, width, &det);
         memcpy(w->pivot_rows, a + first * stride, (size_t)(PANEL * stride) * sizeof(double));
         memset(a + first * stride, 0, (size_t)(PANEL * stride) * sizeof(double));
-        multiply_rows(w, (shared_matrix){w->columns, PANEL, 1}, PANEL, w->pivot_rows, 1, a);
+        multiply_rows(w, w->columns, PANEL, PANEL, w->pivot_rows, 1, a);
         for (int64_t i = 0; i < size; i++)
             memcpy(a + i * stride + first, w->columns + i * PANEL, sizeof(panel_row));
     }

@@ -101,9 +101,10 @@ INLINE int descend(const fk_reach *reach, const vdouble site[3], double limit, i
 
 static inline int search_tree(const fk_reach *reach, const int64_t sites[DLANES],
                               neighbours *found) {
-    vdouble site[3];
+    double along[3][DLANES];
     for (int axis = 0; axis < 3; axis++)
-        for (int l = 0; l < DLANES; l++) site[axis][l] = reach->sites[3 * sites[l] + axis];
+        for (int l = 0; l < DLANES; l++) along[axis][l] = reach->sites[3 * sites[l] + axis];
+    const vdouble site[3] = {vd_load(along[0]), vd_load(along[1]), vd_load(along[2])};
     double longest = reach->radius * TAPER_EDGE;
     if (reach->spherical) longest = longest < acos(-1) ? 2 * sin(longest / 2) : INFINITY;
     const double limit = longest * longest, per_radius = 1 / reach->radius, *periods = reach->periods;

@@ -44,12 +44,15 @@ cdef extern from "local_update.h" nogil:
         void *values
         int64_t stride
         int single
-    ctypedef struct fk_local_job:
-        const fk_reach *reach
-        int64_t members
+    ctypedef struct fk_observations:
+        int64_t count, members, columns
+        int centred
         const double *deviations
         const double *innovations
-        int per_member, centred
+        double *rows
+    ctypedef struct fk_local_job:
+        const fk_reach *reach
+        fk_observations observations
         const double *rotation
         const fk_rule *rules
         int64_t rule_count
@@ -61,6 +64,7 @@ cdef extern from "local_update.h" nogil:
     int FK_DEFERRED
     int fk_build_tree(int, const fk_tree *, int64_t, int64_t)
     int fk_list_neighbours(int, const fk_list_job *, int64_t, int64_t)
+    int fk_pack_observations(int, const fk_observations *, int64_t, int64_t)
     int fk_local_update(int, const fk_local_job *, int64_t, int64_t)
 
 
@@ -167,13 +171,12 @@ cdef class Update:
                   const double[:, ::1] deviations, const double[:, ::1] innovations,
                   const double[:, ::1] rotation, bint centred, const int64_t[::1] point_starts,
                   const int64_t[::1] points, uint8_t[::1] outcome):
-        self.owners = (
-            reach, rules, layers, deviations, innovations, rotation, point_starts, points, outcome)
+        self.owners = reach, rules, layers, rotation, point_starts, points, outcome
+        self.job.reach, self.job.outcome = &reach.reach, &outcome[0]
+        self.job.rules, self.job.rule_count = rules.rules, len(rules.tables)
+        self.job.observations = pack(deviations, innovations, centred)
         cdef fk_layer *described = <fk_layer *>allocate(len(layers) * sizeof(fk_layer))
-        self.job = fk_local_job(
-            &reach.reach, deviations.shape[1], &deviations[0, 0], &innovations[0, 0],
-            innovations.shape[1] > 1, centred, NULL, rules.rules, len(rules.tables), described,
-            len(layers), NULL, NULL, &outcome[0])
+        self.job.layers, self.job.layer_count = described, len(layers)
         if rotation is not None:
             self.job.rotation = &rotation[0, 0]
         if point_starts is not None:
@@ -186,12 +189,25 @@ cdef class Update:
 
     def __dealloc__(self):
         PyMem_Free(<void *>self.job.layers)
+        PyMem_Free(self.job.observations.rows)
 
     def __call__(self, int64_t start, int64_t stop):
         cdef int status
         with nogil:
             status = fk_local_update(variant(sizeof(double)), &self.job, start, stop)
         check(status)
+
+
+cdef fk_observations pack(const double[:, ::1] deviations, const double[:, ::1] innovations,
+                          bint centred) except *:
+    cdef int64_t count = deviations.shape[0], members = deviations.shape[1]
+    cdef int64_t columns = innovations.shape[1]
+    cdef fk_observations job = fk_observations(
+        count, members, columns, centred, &deviations[0, 0], &innovations[0, 0],
+        <double *>allocate((count + 2) * (members - centred + columns) * sizeof(double)))
+    with nogil:
+        fk_pack_observations(variant(sizeof(double)), &job, 0, count + 2)
+    return job
 
 
 cdef fk_layer describe(layer) except *:
