@@ -9,161 +9,12 @@
 #include "local_update.h"
 
 #if FK_BITS == 64
-#include "local_system.h"
-
-/* Reflecting a centred vector takes this share of its last entry from each of the others. */
-INLINE double reflected_share(int64_t members) { return 1 / (sqrt((double)members) + 1); }
-
-/* One layer at one point of each site. */
-typedef struct {
-    const fk_layer *layer;
-    int64_t point[DLANES]; /* −1 in a lane that is left alone */
-    int contiguous;
-} state_row;
-
-typedef VECTOR_OF(float, DLANES) vsingle;
-
-INLINE vdouble load_member(const state_row *row, int64_t member) {
-    const fk_layer *layer = row->layer;
-    const float *singles = layer->values;
-    const double *doubles = layer->values;
-    const int64_t at = member * layer->stride;
-    vdouble x = {0};
-    if (row->contiguous && layer->single) {
-        vsingle narrow;
-        memcpy(&narrow, singles + at + row->point[0], sizeof narrow);
-        return __builtin_convertvector(narrow, vdouble);
-    }
-    if (row->contiguous) return vd_load(doubles + at + row->point[0]);
-    UNROLLED for (int l = 0; l < DLANES; l++)
-        if (row->point[l] >= 0)
-            x[l] = layer->single ? singles[at + row->point[l]] : doubles[at + row->point[l]];
-    return x;
-}
-
-INLINE void store_member(const state_row *row, int64_t member, vdouble x) {
-    const fk_layer *layer = row->layer;
-    float *singles = layer->values;
-    double *doubles = layer->values;
-    const int64_t at = member * layer->stride;
-    if (row->contiguous && layer->single) {
-        const vsingle narrow = __builtin_convertvector(x, vsingle);
-        memcpy(singles + at + row->point[0], &narrow, sizeof narrow);
-    } else if (row->contiguous) {
-        vd_store(doubles + at + row->point[0], x);
-    } else {
-        UNROLLED for (int l = 0; l < DLANES; l++) {
-            if (row->point[l] < 0) continue;
-            if (layer->single) singles[at + row->point[l]] = (float)x[l];
-            else doubles[at + row->point[l]] = x[l];
-        }
-    }
-}
-
-/* Fills a column of `a` and returns the mean, which is exact if all members are equal. */
-static vdouble load_deviations(const fk_local_job *job, state_row row, vdouble *a, int width) {
-    const int64_t members = job->observations.members;
-    for (int64_t j = 0; j < members; j++) a[j * width] = load_member(&row, j);
-    if (!job->observations.centred) return vd_splat(0);
-    vdouble sum = {0};
-    for (int64_t j = 1; j < members; j++) sum += a[j * width] - a[0];
-    const vdouble mean = a[0] + sum / (double)members;
-    for (int64_t j = 0; j < members; j++) a[j * width] -= mean;
-    return mean;
-}
-
-static void store_members(int64_t members, state_row row, vdouble mean, const vdouble *a, int width) {
-    for (int64_t j = 0; j < members; j++) store_member(&row, j, mean + a[j * width]);
-}
-
-/* From one entry per observation found to each lane's own list, weighted. */
-INLINE void gather_places(const local_system *s, const vdouble *all, int width, vdouble *own) {
-    for (int64_t i = 0; i < s->t.size; i++)
-        for (int c = 0; c < width; c++) {
-            vdouble entry = {0};
-            UNROLLED for (int l = 0; l < DLANES; l++)
-                entry[l] = ((const double *)(all + s->place[i * DLANES + l] * width + c))[l];
-            own[i * width + c] = s->root[i] * entry;
-        }
-}
-
-INLINE void scatter_places(const local_system *s, const vdouble *own, int width, vdouble *all) {
-    for (int64_t k = 0; k < s->found.count * width; k++) all[k] = vd_splat(0);
-    for (int64_t i = 0; i < s->t.size; i++)
-        for (int c = 0; c < width; c++) {
-            const vdouble entry = s->root[i] * own[i * width + c];
-            UNROLLED for (int l = 0; l < DLANES; l++)
-                ((double *)(all + s->place[i * DLANES + l] * width + c))[l] = entry[l];
-        }
-}
-
-/* out = f(M) x for the f that this filter and space call for, and shift = xᵀ m(M) b. Spoils x. */
-INLINE void apply_function(const local_system *s, vdouble *x, int width, vdouble *out,
-                           vdouble *shift) {
-    const fk_rule *rule = s->rule;
-    const int per_member = s->per_member, whole = !per_member && !s->in_observation_space;
-    const double *weights = per_member ? rule->gain : whole ? rule->transform : rule->shrink;
-    to_tridiagonal_basis(&s->t, x, width);
-    for (int c = 0; c < width; c++) shift[c] = vd_splat(0);
-    for (int64_t i = 0; i < s->t.size && !per_member; i++)
-        UNROLLED for (int c = 0; c < width; c++) shift[c] += s->mean_weights[i] * x[i * width + c];
-    apply_fractions(&s->t, whole ? rule->constant : 0, weights, s->t.poles, x, width, out, s->work);
-    from_tridiagonal_basis(&s->t, out, width);
-}
-
-/* x = the first `rank` entries of `a`, after the reflection of `fk_observations`. */
-INLINE void reduce_members(const local_system *s, const vdouble *a, int width, vdouble *x) {
-    const double share = s->rank < s->members ? reflected_share(s->members) : 0;
-    for (int c = 0; c < width; c++) {
-        const vdouble part = share * a[(s->members - 1) * width + c];
-        for (int64_t j = 0; j < s->rank; j++) x[j * width + c] = a[j * width + c] - part;
-    }
-}
-
-INLINE void restore_members(const local_system *s, vdouble *x, int width) {
-    for (int c = 0; c < width && s->rank < s->members; c++) {
-        vdouble sum = {0};
-        for (int64_t j = 0; j < s->rank; j++) sum += x[j * width + c];
-        const vdouble last = sum * (-1 / sqrt((double)s->members));
-        const vdouble part = reflected_share(s->members) * last;
-        for (int64_t j = 0; j < s->rank; j++) x[j * width + c] += part;
-        x[s->rank * width + c] = last;
-    }
-}
-
-/* Replaces the forecast deviations in blocks[0] by the analysis less the forecast mean. */
-INLINE void analyse_block(const local_system *s, int width) {
-    const int64_t members = s->members, rank = s->rank, count = s->found.count;
-    const int dual = s->in_observation_space, per_member = s->per_member;
-    const shared_matrix observe = {s->rows, 0, 0}, spread = {s->rows, 1, per_member ? rank : 0};
-    vdouble *a = s->blocks[0], *x = s->blocks[1], *y = s->blocks[2], *observed = s->blocks[3];
-    vdouble shift[WIDTH];
-    reduce_members(s, a, width, x);
-    if (dual) {
-        multiply(observe, count + 1, rank, x, width, observed);
-        gather_places(s, observed, width, x);
-    }
-    apply_function(s, x, width, y, shift);
-    if (dual) {
-        scatter_places(s, y, width, observed);
-    } else if (per_member) {
-        multiply(observe, count, rank, y, width, observed);
-        for (int64_t k = 0; k < count; k++)
-            for (int c = 0; c < width; c++) observed[k * width + c] *= s->found.weight[k];
-    }
-    const int is_increment = dual || per_member;
-    if (is_increment) multiply(spread, per_member ? members : rank, count, observed, width, y);
-    if (!per_member) restore_members(s, y, width);
-    for (int64_t j = 0; j < members * width && is_increment; j++) y[j] += a[j];
-    for (int64_t j = 0; j < members; j++)
-        for (int c = 0; c < width; c++) a[j * width + c] = y[j * width + c] + shift[c];
-}
-
-STEP void analyse_one(const local_system *s) { analyse_block(s, 1); }
-STEP void analyse_several(const local_system *s) { analyse_block(s, WIDTH); }
+#include "local_rows.h"
+#include "state_tile.h"
 
 typedef struct {
     local_system system;
+    state_tile tile;
     const double **rotation; /* its rows, in a copy that is padded for `multiply` */
     vdouble *transform; /* (members, members + padding): row j is the analysis of unit vector j */
     int has_transform;
@@ -188,10 +39,10 @@ static const vdouble *analyse(const workspace *w, const fk_local_job *job, int w
     return out;
 }
 
-/* Whether `rows` rows are cheaper through the whole transform, counted in multiply-adds. */
+/* Whether `rows` rows are cheaper through the whole transform, in multiply-adds at full rate. */
 static int transform_pays(const local_system *s, const fk_local_job *job, int64_t rows) {
     const int64_t members = job->observations.members, size = s->t.size;
-    int64_t direct = 3 * size * size + 6 * size * s->t.poles;
+    int64_t direct = 4 * size * size + 10 * size * s->t.poles;
     if (s->in_observation_space || s->per_member) direct += 2 * members * s->found.count;
     if (job->rotation) direct += members * members;
     return members * direct + rows * members * members < rows * direct;
@@ -217,38 +68,34 @@ static int form_transform(workspace *w, const fk_local_job *job) {
     return FK_OK;
 }
 
-/* The points of the sites being updated: lane l has `count[l]` of them, from `first[l]` on. */
-typedef struct {
-    int64_t first[DLANES], count[DLANES], most;
-} site_points;
-
-static state_row find_row(const fk_local_job *job, const site_points *sites, int64_t number) {
-    const int64_t slot = number / job->layer_count;
-    state_row row = {.layer = job->layers + number % job->layer_count, .contiguous = 1};
-    for (int l = 0; l < DLANES; l++) {
-        const int64_t at = sites->first[l] + slot;
-        row.point[l] = slot >= sites->count[l] ? -1 : job->points ? job->points[at] : at;
-        row.contiguous &= row.point[l] >= 0 && row.point[l] == row.point[0] + l;
+/* Fills a column of `a` and returns the mean, which is exact if all members are equal. */
+static vdouble take_deviations(const local_system *s, const vdouble *x, vdouble *a, int width) {
+    vdouble mean = {0};
+    if (s->rank < s->members) {
+        for (int64_t j = 1; j < s->members; j++) mean += x[j] - x[0];
+        mean = x[0] + mean * (1 / (double)s->members);
     }
-    return row;
+    for (int64_t j = 0; j < s->members; j++) a[j * width] = x[j] - mean;
+    return mean;
 }
 
-static int update_points(workspace *w, const fk_local_job *job, const site_points *sites) {
-    const int64_t rows = sites->most * job->layer_count;
-    vdouble *a = w->system.blocks[0];
+/* Updates `state`, (rows, members). */
+static int update_state(workspace *w, const fk_local_job *job, vdouble *state, int64_t rows) {
+    const local_system *s = &w->system;
+    const int64_t members = s->members;
     w->has_transform = 0;
-    if (transform_pays(&w->system, job, rows) && form_transform(w, job)) return FK_NO_MEMORY;
-    for (int64_t first = 0; first < rows; first += WIDTH) {
+    if (transform_pays(s, job, rows) && form_transform(w, job)) return FK_NO_MEMORY;
+    for (int64_t first = 0; first < rows; first += WIDTH, state += WIDTH * members) {
         const int64_t count = min64(WIDTH, rows - first);
         const int width = count == 1 && !w->has_transform ? 1 : WIDTH;
-        state_row row[WIDTH];
         vdouble mean[WIDTH];
-        for (int c = 0; c < width; c++) {
-            row[c] = find_row(job, sites, min64(first + c, rows - 1));
-            mean[c] = load_deviations(job, row[c], a + c, width);
-        }
+        for (int c = 0; c < width; c++)
+            mean[c] = take_deviations(s, state + min64(c, count - 1) * members, s->blocks[0] + c,
+                                      width);
         const vdouble *out = analyse(w, job, width);
-        for (int c = 0; c < count; c++) store_members(job->observations.members, row[c], mean[c], out + c, width);
+        for (int c = 0; c < count; c++)
+            for (int64_t j = 0; j < members; j++)
+                state[c * members + j] = mean[c] + out[j * width + c];
     }
     return FK_OK;
 }
@@ -268,23 +115,20 @@ static vdmask accurate_lanes(const local_system *s, const fk_local_job *job, vdo
            (conditioned & (bound <= job->rules[job->rule_count - 1].bound));
 }
 
-/* Records each site's outcome, and picks the cheapest rule that covers those to be updated. */
-static site_points triage(local_system *s, const fk_local_job *job, int64_t at, int64_t count) {
+/* Records each site's outcome, and picks the cheapest rule that covers those to be updated.
+ * Returns the most points that any of those has. */
+static int64_t triage(local_system *s, const fk_local_job *job, int64_t at, int64_t count) {
     const vdouble bound = s->t.size ? spectral_bound(&s->t) : vd_splat(0);
     const vdmask accurate = accurate_lanes(s, job, bound);
-    const int64_t *starts = job->point_starts;
-    site_points sites = {{0}, {0}, 0};
+    int64_t points = 0;
     s->rule = job->rules;
     for (int l = 0; l < count; l++) {
-        const int64_t site = at + l;
-        job->outcome[site] = bound[l] == 0 ? FK_UNREACHED : accurate[l] ? FK_UPDATED : FK_DEFERRED;
-        if (job->outcome[site] != FK_UPDATED) continue;
+        job->outcome[at + l] = bound[l] == 0 ? FK_UNREACHED : accurate[l] ? FK_UPDATED : FK_DEFERRED;
+        if (job->outcome[at + l] != FK_UPDATED) continue;
         while (s->rule->bound < bound[l]) s->rule++;
-        sites.first[l] = starts ? starts[site] : site;
-        sites.count[l] = starts ? starts[site + 1] - starts[site] : 1;
-        sites.most = max64(sites.most, sites.count[l]);
+        points = max64(points, points_at(job, at + l));
     }
-    return sites;
+    return points;
 }
 
 static void solve_for_mean(const local_system *s) {
@@ -300,12 +144,23 @@ static int update_sites(workspace *w, const fk_local_job *job, int64_t at, int64
     int64_t lanes[DLANES];
     for (int l = 0; l < DLANES; l++) lanes[l] = at + min64(l, count - 1);
     if (find_neighbours(job->reach, lanes, &s->found) || reduce_system(s, job)) return FK_NO_MEMORY;
-    const site_points sites = triage(s, job, at, count);
-    if (!sites.most) return FK_OK;
+    const int64_t points = triage(s, job, at, count);
+    if (!points) return FK_OK;
     s->t.poles = s->per_member ? s->rule->gain_poles : s->rule->poles;
     factor_shifted(&s->t, s->rule->shifts);
     if (!s->per_member) solve_for_mean(s);
-    return update_points(w, job, &sites);
+    state_tile *tile = &w->tile;
+    if (!tile->loaded && load_tile(job, tile)) return FK_NO_MEMORY;
+    vdouble *state = tile->values + (at - tile->first) / DLANES * tile->group_stride;
+    return update_state(w, job, state, points * job->layer_count);
+}
+
+static int update_tile(workspace *w, const fk_local_job *job, int64_t first, int64_t count) {
+    w->tile.first = first, w->tile.count = count, w->tile.loaded = 0;
+    for (int64_t at = first; at < first + count; at += DLANES)
+        if (update_sites(w, job, at, min64(DLANES, first + count - at))) return FK_NO_MEMORY;
+    if (w->tile.loaded) store_tile(job, &w->tile);
+    return FK_OK;
 }
 
 static const double **list_rotation(const double *rotation, int64_t members) {
@@ -341,10 +196,11 @@ int FK_NAME(fk_local_update)(const fk_local_job *job, int64_t start, int64_t sto
     if (job->rotation && !(w.rotation = list_rotation(job->rotation, all->members)))
         return FK_NO_MEMORY;
     int status = FK_OK;
-    for (int64_t at = start; at < stop && !status; at += DLANES)
-        status = update_sites(&w, job, at, min64(DLANES, stop - at));
+    for (int64_t at = start; at < stop && !status; at += TILE)
+        status = update_tile(&w, job, at, min64(TILE, stop - at));
     free_neighbours(&w.system.found);
     scratch_free(w.system.space.memory);
+    scratch_free(w.tile.values);
     scratch_free(w.transform);
     free(w.rotation);
     return status;

@@ -16,7 +16,7 @@ typedef struct {
 
 /* One layer of one variable, updated in place. */
 typedef struct {
-    void *values; /* (members, points), `stride` values from one member to the next */
+    void *values; /* (members, points), `stride` bytes from one member to the next */
     int64_t stride;
     int single; /* float rather than double */
 } fk_layer;

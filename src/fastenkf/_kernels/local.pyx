@@ -217,6 +217,6 @@ cdef fk_layer describe(layer) except *:
         raise ValueError("the points of a layer must be contiguous")
     if layer.itemsize == sizeof(float):
         singles = layer
-        return fk_layer(&singles[0, 0], singles.strides[0] // <Py_ssize_t>sizeof(float), True)
+        return fk_layer(&singles[0, 0], singles.strides[0], True)
     doubles = layer
-    return fk_layer(&doubles[0, 0], doubles.strides[0] // <Py_ssize_t>sizeof(double), False)
+    return fk_layer(&doubles[0, 0], doubles.strides[0], False)

@@ -19,6 +19,7 @@ from fastenkf.methods.transform.weights import global_weights
 from fastenkf.parallel import map_ranges
 
 _WORK_PER_TASK = 1 << 22
+_SITES_PER_TILE = 32
 _VALUES_PER_STACK = 1 << 17
 
 
@@ -78,7 +79,8 @@ def update_sites(
             centred, point_starts, points, outcome,
         )  # fmt: skip
         work = members * (members + 50) * (1 + len(layers) // 6)
-        map_ranges(update, reach.sites, 8 * math.ceil(_WORK_PER_TASK / (8 * work)), threads)
+        step = _SITES_PER_TILE * math.ceil(_WORK_PER_TASK / (_SITES_PER_TILE * work))
+        map_ranges(update, reach.sites, step, threads)
         (sites,) = (outcome == DEFERRED).nonzero()
         if not len(sites):
             return counts
