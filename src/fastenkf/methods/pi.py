@@ -9,12 +9,7 @@ from fastenkf.arrays import Array
 from fastenkf.errors import InputError, check_choice
 from fastenkf.methods.base import GridUse
 from fastenkf.methods.transform.method import TransformMethod
-from fastenkf.methods.transform.observation_space import (
-    ObservationSpace,
-    join,
-    prepare,
-    standardise,
-)
+from fastenkf.methods.transform.observation_space import ObservationSpace, join, prepare
 from fastenkf.methods.transform.pi_solvers import FIXED_POINT, NON_SYMMETRIC
 from fastenkf.methods.transform.schemes import PI, Scheme
 from fastenkf.operators import Opaque
@@ -88,7 +83,8 @@ class PiEnKF(TransformMethod):
         if len(errors[0]) != problem.members:
             raise InputError(f"errors has {len(errors[0])} members, not {problem.members}")
         sets, space = problem.observations, self._prepare(problem)
-        seen = standardise(sets, join([_observe_errors(one, errors) for one in sets]))
+        scale = np.sqrt(join([one.variance for one in sets]) * (problem.members - 1))
+        seen = (join([_observe_errors(one, errors) for one in sets]) / scale).T.copy()
         if self.variant == "deterministic":
             space.innovations = space.innovations - space.deviations
         if space.perturbed is not None:

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from fastenkf._kernels.standardise import standardise
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
 from fastenkf.limits import require_dense
 from fastenkf.localization.settings import Localization
 from fastenkf.problem import Observed, Problem
-from fastenkf.statistics import moments
 
 
 @dataclass(eq=False)
@@ -36,17 +36,18 @@ class ObservationSpace:
     def of(
         cls, predicted: Array, values: Array, variance: Array | float, errors: Array | None = None
     ) -> ObservationSpace:
-        """From float64 `(N, p)` predictions; with `errors` `(N, p)`, for a perturbed update."""
-        mean = moments(predicted).mean
-        scale = _scale(variance, len(predicted))
-        deviations = np.subtract(predicted.T, mean[:, None], order="C")
-        deviations *= scale
-        if errors is None:
-            innovations = (values - mean)[:, None]
-        else:
-            innovations = np.add((values - predicted).T, errors.T, order="C")
-        innovations *= scale
-        if not math.isfinite(np.vdot(deviations, deviations) + np.vdot(innovations, innovations)):
+        """From `(N, p)` predictions; with `errors` `(N, p)`, for a perturbed update."""
+        members, count = predicted.shape
+        deviations = np.empty((count, members))
+        innovations = np.empty((count, 1 if errors is None else members))
+        if standardise(
+            np.ascontiguousarray(predicted, np.float64),
+            None if errors is None else np.ascontiguousarray(errors, np.float64),
+            np.ascontiguousarray(values, np.float64),
+            np.asarray(variance, np.float64).reshape(-1),
+            deviations,
+            innovations,
+        ):
             raise InputError(
                 "the observation errors are too small beside the spread and the innovations: "
                 "their squared ratio overflows"
@@ -146,12 +147,6 @@ def observe(
     return space
 
 
-def standardise(sets: Sequence[Observed], rows: Array) -> Array:
-    """`(N, p)` in the layout and scale of an `ObservationSpace`."""
-    scale = _scale(join([one.variance for one in sets]), len(rows))
-    return np.multiply(rows.T, scale, order="C")
-
-
 def join(arrays: Sequence[Array], axis: int = -1) -> Array:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
 
@@ -166,10 +161,6 @@ def random_rotation(members: int, rng: np.random.Generator) -> Array:
     normal[0] -= 1
     mirror = np.eye(members) - np.outer(normal, normal / -normal[0])
     return mirror @ turn @ mirror
-
-
-def _scale(variance: Array | float, members: int) -> Array:
-    return (1 / np.sqrt(np.multiply(variance, members - 1)))[..., None]
 
 
 def _locate(space: ObservationSpace, problem: Problem, localization: Localization) -> None:
