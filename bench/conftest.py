@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+import timeit
 import tracemalloc
 from pathlib import Path
 
@@ -65,6 +66,12 @@ def compare(benchmark, record):
         return best
 
     return run
+
+
+@pytest.fixture
+def best_time():
+    """The shortest of a few calls, in seconds, after one warm-up call."""
+    return lambda call, rounds=4: min(timeit.repeat(call, number=1, repeat=1 + rounds)[1:])
 
 
 @pytest.fixture

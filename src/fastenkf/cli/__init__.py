@@ -5,10 +5,10 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import NoReturn
 
 from fastenkf.errors import InputError
@@ -26,16 +26,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
-    if threading.current_thread() is threading.main_thread():
-        # Unwind on a polite kill, so that unfinished output is removed.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         parser = _parser()
         arguments = parser.parse_args(argv)
         if arguments.command is None:
             parser.print_help()
         else:
-            arguments.command.run(arguments)
+            with _unwinding_on_kill():
+                arguments.command.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does; Python would complain again at exit.
@@ -50,6 +48,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+@contextmanager
+def _unwinding_on_kill() -> Iterator[None]:
+    """Turn SIGTERM into an exception, so that unfinished output is removed."""
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            restore.callback(signal.signal, signal.SIGTERM, before)
+        yield
+
+
 def _parser() -> argparse.ArgumentParser:
     # Abbreviations are off because a new option would break the scripts that use them.
     parser = _Parser("fastenkf", description="Ensemble Kalman filter analysis.", allow_abbrev=False)
@@ -57,8 +65,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.set_defaults(command=None)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
-        if not find_spec(f"{__name__}.{name}"):
-            continue
         module = import_module(f"{__name__}.{name}")
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

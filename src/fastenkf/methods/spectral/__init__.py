@@ -47,7 +47,7 @@ class SpectralEnKF(SpectralSettings, Method):
     cross_covariance
         Whether observations of one variable or level correct the others.
     tolerance
-        The relative residual at which conjugate gradients stop.
+        Conjugate gradients stop when no residual exceeds this share of a typical innovation.
     """
 
     @property

@@ -65,7 +65,7 @@ def _iterate(
     system: System, innovations: Array, tolerance: float, most: int, threads: int
 ) -> tuple[Array, int, float]:
     weights = np.zeros_like(innovations)
-    precondition, norm = system.preconditioner(), 1 / system.expected_variance()
+    precondition, norm = system.preconditioner(), system.expected_variance() ** -0.5
 
     def run(start: int, stop: int) -> tuple[int, float]:
         rhs, out = innovations[start:stop], weights[start:stop]
@@ -86,7 +86,8 @@ def conjugate_gradients(
 ) -> tuple[int, float]:
     """Solve for each row of `rhs` into the zeroed `out`; return iterations and relative residual.
 
-    `norm` weighs the squared residuals, so that observations in different units count alike.
+    That is the largest residual over the root mean square of the right-hand side, both times
+    `norm`, so that observations in different units count alike.
     """
 
     def dot(a: Array, b: Array) -> Array:
@@ -97,7 +98,7 @@ def conjugate_gradients(
         return a / np.where(b == 0, np.inf, b)
 
     residual, direction = rhs.copy(), np.zeros_like(rhs)
-    start, previous = dot(residual, residual * norm), np.zeros((len(rhs), 1))
+    start, previous = np.sqrt(np.mean((rhs * norm) ** 2, axis=1)), np.zeros((len(rhs), 1))
     iterations, left = 0, 1.0
     while left > tolerance and iterations < most:
         step = precondition(residual)
@@ -108,6 +109,6 @@ def conjugate_gradients(
         length = ratio(current, dot(direction, image))
         out += np.multiply(direction, length, out=step)
         residual -= np.multiply(image, length, out=image)
-        squares = dot(residual, np.multiply(residual, norm, out=image))
-        iterations, left, previous = iterations + 1, np.sqrt(ratio(squares, start).max()), current
+        largest = np.abs(np.multiply(residual, norm, out=image), out=image).max(axis=1)
+        iterations, left, previous = iterations + 1, ratio(largest, start).max(), current
     return iterations, left

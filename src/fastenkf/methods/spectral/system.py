@@ -22,6 +22,8 @@ from fastenkf.operators import Linear, Selection
 from fastenkf.problem import Observed
 from fastenkf.transforms.basis import Basis
 
+_WIDE_RANGE = 2e4
+
 
 @dataclass(eq=False)
 class Block:
@@ -141,31 +143,33 @@ class System:
         return diagonal
 
     def preconditioner(self) -> Callable[[Array], Array]:
-        """s·H F*(B + c̄)⁻¹F Hᵀ·s for solid fields; the inverse diagonal for the rest.
+        """s·H F*(B + c̄)⁻¹F Hᵀ·s for fields, and the inverse diagonal for stations, which it harms.
 
-        c̄ is a field's typical error variance, and s corrects for each observation's own.
-        For stations and scattered points that spectral inverse does more harm than good.
+        c̄ is a field's typical error variance, and s corrects for each observation's own. A
+        varying s leaks the large smooth modes into the rest, so it is 1 unless the errors differ
+        by more than that costs.
         """
-        solid = list({b.layer: b for b in self._blocks if _is_solid(b.points)}.values())
-        layers = [block.layer for block in solid]
+        fields = list({b.layer: b for b in self._blocks if b.matrix is None}.values())
+        layers = [block.layer for block in fields]
         places = [self._layers.index(layer) for layer in layers]
         basis, scale = self._bases[0], np.zeros(self.size)
         inverse = self._covariances[0][np.ix_(places, places)] * len(self._bases)
         diagonal = 1 / self.expected_variance()
-        for k, block in enumerate(solid):
+        for k, block in enumerate(fields):
             variance = self._variance[block.rows]
             typical, median = np.exp(np.log(variance).mean()), np.median(inverse[k, k].real)
-            scale[block.rows] = np.sqrt((median + typical) / (median + variance))
+            ratio = (median + typical) / (median + variance)
+            scale[block.rows] = np.sqrt(ratio) if ratio.max() > _WIDE_RANGE * ratio.min() else 1.0
             diagonal[block.rows] = 0.0
             spectrum = block.observed.spectrum
             inverse[k, k] += typical if spectrum is None else error_modes(block.observed, basis)
         invert_modes(inverse)
 
         def apply(residual: Array) -> Array:
-            if not solid:
+            if not fields:
                 return residual * diagonal
             out = np.zeros_like(residual)
-            self._add_sandwich(residual * scale, solid, layers, basis, inverse, out)
+            self._add_sandwich(residual * scale, fields, layers, basis, inverse, out)
             out *= scale
             if diagonal.any():
                 out += residual * diagonal
@@ -197,8 +201,3 @@ class System:
             basis.synthesise(field)
         for block in blocks:
             block.read(fields[layers.index(block.layer)], out)
-
-
-def _is_solid(points: Array | None) -> bool:
-    """Whether most observed points have an observed neighbour."""
-    return points is not None and 2 * int(np.count_nonzero(np.diff(points) == 1)) > len(points)
