@@ -62,7 +62,9 @@ def test_several_layers_are_observed_at_once(basis, shape, cross, rng):
     method = fe.SpectralEnKF(basis, cross_covariance=cross)
     operator, error = layer_rows(x, *levels), np.diag(np.repeat(np.square(std), y[0].size))
     result = assert_kalman(x, sets, method, operator, error, y.ravel())
-    influence = np.diag(operator @ plain.gain(plain.covariance(x, basis, 5, cross), operator, error))
+    influence = np.diag(
+        operator @ plain.gain(plain.covariance(x, basis, 5, cross), operator, error)
+    )
     dfs = [one.dfs for one in result.diagnostics.observations]
     assert_allclose(dfs, influence.reshape(3, -1).sum(axis=1), rtol=1e-10)
     assert cross or np.array_equal(result.ensemble[:, [1, 3]], x[:, [1, 3]])

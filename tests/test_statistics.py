@@ -26,8 +26,12 @@ def threefry(counter, key):
     keys, x = [*key, 0x1BD11BDA ^ key[0] ^ key[1] ^ key[2] ^ key[3]], list(counter)
     for turn in range(13):
         if turn % 4 == 0:
-            x = [(x[w] + keys[(turn // 4 + w) % 5] + turn // 4 * (w == 3)) % 2**32 for w in range(4)]
-        for a, b, bits in zip((0, 2), (3, 1) if turn % 2 else (1, 3), rotations[turn % 8], strict=True):
+            x = [
+                (x[w] + keys[(turn // 4 + w) % 5] + turn // 4 * (w == 3)) % 2**32 for w in range(4)
+            ]
+        for a, b, bits in zip(
+            (0, 2), (3, 1) if turn % 2 else (1, 3), rotations[turn % 8], strict=True
+        ):
             x[a] = (x[a] + x[b]) % 2**32
             x[b] = (x[b] << bits | x[b] >> 32 - bits) % 2**32 ^ x[a]
     return x

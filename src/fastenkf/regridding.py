@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,16 +26,21 @@ def update_on_any_grids(method: Method, problem: Problem) -> Report:
     first = problem.variables[0].grid
     if method._grid_use == "none" or all(v.grid == first for v in problem.variables):
         return method._update(problem)
-    for variable in problem.variables:
-        grid = variable.grid
-        if (grid._spherical, len(grid._periods)) != (first._spherical, len(first._periods)):
-            raise InputError(
-                f"{problem.variables[0].name!r} is on {first} and {variable.name!r} on {grid}, "
-                "which have different coordinates; a global filter such as ETKF() takes them"
-            )
+    check_same_coordinates(problem.variables)
     if method._grid_use == "coordinates":
         return _update_each_grid(method, problem)
     return _update_on_one_grid(method, problem)
+
+
+def check_same_coordinates(variables: Sequence[Variable]) -> None:
+    first = variables[0].grid
+    for variable in variables:
+        grid = variable.grid
+        if (grid._spherical, len(grid._periods)) != (first._spherical, len(first._periods)):
+            raise InputError(
+                f"{variables[0].name!r} is on {first} and {variable.name!r} on {grid}, "
+                "which have different coordinates; a global filter such as ETKF() takes them"
+            )
 
 
 def _update_each_grid(method: Method, problem: Problem) -> Report:

@@ -39,9 +39,14 @@ def draw_key(rng: np.random.Generator) -> Array:
     return rng.bit_generator.random_raw(4).astype(np.uint32)
 
 
-def normals(key: Array, rows: int, size: int, dtype: Any = np.float64, first: int = 0) -> Array:
-    """Standard normal draws `(rows, size)`. Row j is the stream `first + j` of the key."""
+def normals(
+    key: Array, rows: int, size: int, dtype: Any = np.float64, first: int = 0, start: int = 0
+) -> Array:
+    """Standard normal draws `(rows, size)`. Row j is the stream `first + j` of the key.
+
+    They begin at position `start` of each stream, a multiple of 64.
+    """
     draws = np.empty((rows, size), dtype)
     if draws.size:
-        kernels.normals(draws, key, first)
+        kernels.normals(draws, key, first, start)
     return draws

@@ -31,8 +31,9 @@ def moments(const floating[:, ::1] ensemble, double[::1] mean, double[::1] varia
         fk_moments(variant(sizeof(floating)), &job, start, stop)
 
 
-def normals(floating[:, ::1] out, const uint32_t[::1] key, uint64_t first_stream):
-    """Fill each row with the start of a stream of its own."""
+def normals(floating[:, ::1] out, const uint32_t[::1] key, uint64_t first_stream,
+            int64_t start):
+    """Fill each row with a stream of its own, from position `start`."""
     cdef fk_normals_job job
     cdef int64_t row
     with nogil:
@@ -41,4 +42,4 @@ def normals(floating[:, ::1] out, const uint32_t[::1] key, uint64_t first_stream
         for row in range(out.shape[0]):
             job.stream = first_stream + row
             job.out = &out[row, 0]
-            fk_normals(variant(sizeof(floating)), &job, 0, out.shape[1])
+            fk_normals(variant(sizeof(floating)), &job, start, start + out.shape[1])

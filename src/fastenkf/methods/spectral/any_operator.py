@@ -66,9 +66,9 @@ def update_any_operator(
                 )
                 for basis, own in zip(bases, z, strict=True)
             ]
-            _add_increments(layer, bases, gains, sources, threads)
+            add_increments(layer, bases, gains, sources, threads)
         for k, layer in enumerate(observed):
-            _add_increments(layer, bases, [one[k : k + 1] for one in between], sources, threads)
+            add_increments(layer, bases, [one[k : k + 1] for one in between], sources, threads)
     for layer in others:
         if layer not in moved:
             layer.keep_forecast()
@@ -120,7 +120,7 @@ def _draw_correlated(observed: Observed, problem: Problem, basis: Basis, center:
     return np.hstack(parts)
 
 
-def _add_increments(
+def add_increments(
     layer: Layer,
     bases: Sequence[Basis],
     covariances: Sequence[Array],
