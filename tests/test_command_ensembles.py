@@ -1,5 +1,8 @@
 """Forecast files and gridded observations in their many forms, and the command's options."""
 
+import pickle
+from pathlib import Path
+
 import netCDF4
 import numpy as np
 import pytest
@@ -20,7 +23,8 @@ from running import (
 import fastenkf as fe
 from fastenkf.io.ensemble import EnsembleFiles
 
-POINTS = fe.PointObs([[45.5, 10.25], [41, -3.5]], [281.5, 279.25], [0.5, 0.25], variable="t", level=[850, 500])  # fmt: skip
+PLACES = [[45.5, 10.25], [41, -3.5]]
+POINTS = fe.PointObs(PLACES, [281.5, 279.25], [0.5, 0.25], variable="t", level=[850, 500])
 LOCAL = ["--method", "letkf", "--radius", "600km"]
 
 
@@ -173,6 +177,14 @@ def test_blocks_are_read_and_written_like_the_whole(ensemble, tmp_path):
     files.write(copies, {"t": -ensemble.t[region].values}, region)
     ensemble.t[region] *= -1
     assert_array_equal(EnsembleFiles(copies, None, None).read(["t"])["t"], ensemble.t)
+
+
+def test_the_files_pickle_without_their_values_and_work_in_another_folder(monkeypatch, tmp_path):
+    small_ensemble(400).to_netcdf("large.nc")
+    pickled = pickle.dumps(EnsembleFiles([Path("large.nc")], None, None))
+    assert len(pickled) < 20_000
+    monkeypatch.chdir(tmp_path.parent)
+    assert_array_equal(pickle.loads(pickled).read(["u"])["u"], small_ensemble(400).u)
 
 
 def test_a_date_is_found_in_an_unusual_calendar(ensemble):

@@ -256,7 +256,8 @@ def test_stations_on_a_projected_grid_may_give_either_kind_of_position(data, tmp
     for kind in ("xy", "ll"):
         run = direct(
             tmp_path / "in.nc", "--obs", tmp_path / f"{kind}.csv", "--obs-std", "1",
-            "--method", "etkf", "-o", tmp_path / f"{kind}.nc", "--obs-table", tmp_path / f"{kind}.txt",
+            "--method", "etkf", "-o", tmp_path / f"{kind}.nc",
+            "--obs-table", tmp_path / f"{kind}.txt",
         )  # fmt: skip
         succeeded(run)
         (row,) = read_rows(tmp_path / f"{kind}.txt")

@@ -187,6 +187,25 @@ def test_a_result_beyond_the_packed_range_does_not_wrap_when_written(tmp_path, o
         assert_allclose(written.mean("member"), [observed, np.nan], atol=0.05)
 
 
+@pytest.mark.parametrize("method", [fe.SpectralEnKF(), fe.LETKF(3000)])
+def test_a_variable_on_a_coarser_grid_follows_the_observed_one(rng, method):
+    axes = {"lat": np.linspace(30, 60, 17), "lon": np.linspace(0, 40, 21)}
+    waves = np.cos(np.outer([1, 2, 3], np.linspace(0, np.pi, 21)))
+    values = rng.normal(size=(7, 1, 3)) @ waves * np.linspace(1, 2, 17)[:, None]
+    fine = xr.DataArray(values, axes, ("member", "lat", "lon"), "t")
+    coarse = 2 * fine[1:, ::2, ::2].rename(lat="lat_c", lon="lon_c")
+    both = xr.Dataset({"t": fine[1:], "coarse": coarse})
+    analysed = fe.analyze(both, fe.FieldObs(fine[0], 0.1), method, rng=0).ensemble
+    increment = (analysed - both).mean("member")
+    wanted = 2 * increment.t.values[::2, ::2]
+    assert np.linalg.norm(increment.coarse - wanted) < 0.1 * np.linalg.norm(wanted)
+
+
+def test_state_variables_may_be_called_x_and_y(rng):
+    state = xr.Dataset({name: (("member", "n"), rng.normal(size=(3, 4))) for name in "xyz"})
+    assert list(find_layouts(state)) == ["x", "y", "z"]
+
+
 def layout_of(dims, shape, coords=None, grid=None):
     return find_layouts(xr.Dataset({"v": (dims, np.zeros(shape))}, coords), grid)["v"]
 

@@ -70,6 +70,7 @@ def with_commas(text):
         re.sub(r"([^,\n]+)", r'"\1" ', CLEAN),
         "sep=;\nStations; March\n\n" + with_commas(CLEAN),
         'The "March" list of lat and lon, all levels\n# ' + CLEAN + "# the end\n\x1a",
+        CLEAN.replace("std\n", "std\n,-,-,-,-,-\n") + "Mean,43.25,3.375,675,280.2,0.4\n",
         CLEAN.replace("\nB", "\n" + CLEAN.splitlines()[0] + "\nB"),
         CLEAN.replace("id,lat,lon,level,t,std", "Station ID,LATITUDE,Long.,Plev,T,T_err"),
         CLEAN.replace("lat,lon,level,t,std", "Lat (°N),lon_deg,level [hPa],air_temperature,Error"),

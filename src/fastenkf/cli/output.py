@@ -42,7 +42,7 @@ def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterat
         raise InputError(f"{path} is a file, but the output is a folder with one file per member")
     for name in names:
         _check_free(path / name, overwrite)
-    with _scratch_folder(path if path.exists() else path.parent, path) as scratch:
+    with _scratch_folder((path if path.exists() else path.parent).resolve(), path) as scratch:
         folder = scratch / "files"
         for name in names:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)

@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _SEPARATORS = (",", ";", "\t", "|", " ")
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _MOST_TITLE_LINES = 500
 # Python holds a cell of six characters in about 60 bytes, and the text is held too.
 _MEMORY_PER_BYTE = 20
@@ -52,8 +53,10 @@ def read_delimited(
             numbers.append(number)
     units = [""] * len(headers)
     if rows and _is_units_row(rows[0]):
-        units = [clean(cell).strip("[]()") for cell in rows.pop(0)]
+        units = [clean(cell).strip("[]()").lstrip("-") for cell in rows.pop(0)]
         del numbers[0]
+    while rows and _SUMMARY.fullmatch(clean(rows[-1][0])):
+        notes.append(f"line {numbers.pop()} is left out as a summary ({clean(rows.pop()[0])})")
     cells = zip(*rows, strict=True) if rows else [()] * len(headers)
     columns = [Column(clean(h), c, u) for h, c, u in zip(headers, cells, units, strict=True)]
     return Table(path, [c for c in columns if c.header], np.array(numbers, np.int64), notes)
@@ -143,4 +146,5 @@ def _fit(path: Path, line: int, row: list[str], headers: list[str], separator: s
 def _is_units_row(row: list[str]) -> bool:
     cells = [clean(cell).strip("[]()") for cell in row]
     has_number = any(re.fullmatch(r"[-+]?[\d.,]+", cell) and cell != "1" for cell in cells)
-    return not has_number and sum(known_unit(cell) is not None for cell in cells if cell != "M") > 1
+    units = [cell for cell in cells if cell == "-" or (cell != "M" and known_unit(cell))]
+    return not has_number and len(units) > 1

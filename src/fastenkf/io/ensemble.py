@@ -35,7 +35,8 @@ _PIECE = 1 << 22
 class MemberFile:
     """One file, and where in it the members are."""
 
-    path: Path
+    path: Path  # as the user gave it, for messages
+    location: Path  # absolute, for processes in other folders
     member_dim: Hashable | None
     members: int
     moment: Moment
@@ -57,7 +58,8 @@ class EnsembleFiles:
             with open_stored(path) as stored:
                 dim = _member_dim(stored, path, member_dim, alone=len(paths) == 1)
                 moment = choose_time(stored, path, time, "--time", keep=dim)
-                file = MemberFile(path, dim, 1 if dim is None else stored.sizes[dim], moment)
+                count = 1 if dim is None else stored.sizes[dim]
+                file = MemberFile(path, path.resolve(), dim, count, moment)
                 template, layouts = _describe(stored, file)
             if self.files:
                 _check_alike(path, template, paths[0], self.template)
@@ -69,12 +71,14 @@ class EnsembleFiles:
             raise InputError(
                 f"an ensemble has 2 to {MOST_MEMBERS:,} members, not {self.members:,} ({paths[0]})"
             )
-        self.template = self.template.drop_vars(list(self.layouts)).assign(
-            {
-                name: _placeholder(self.template.variables[name], self.members)
-                for name in self.layouts
-            }
-        )
+        self.template = _resized(self.template, self.members)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # NumPy would pickle the placeholders at their full size.
+        return {**vars(self), "template": _resized(self.template, 0)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, template=_resized(state["template"], state["members"]))
 
     def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """These whole variables, in memory or lazy, with their coordinates."""
@@ -91,7 +95,7 @@ class EnsembleFiles:
         }
 
         def read_part(file: MemberFile, members: range, some: Collection[str]) -> None:
-            with reading(file.path), _open_raw(file.path, "r") as handle:
+            with reading(file.path), _open_raw(file.location, "r") as handle:
                 for name in some:
                     variable, packing = _raw_variable(handle, name)
                     for key, part in _pieces(file, members, variable, blocks[name], arrays[name]):
@@ -103,7 +107,7 @@ class EnsembleFiles:
     def copy_to(self, targets: Sequence[Path]) -> None:
         """Copy each file byte for byte, so that whatever is not written again stays as it is."""
         for file, target in zip(self.files, targets, strict=True):
-            shutil.copyfile(file.path, target)
+            shutil.copyfile(file.location, target)
 
     def write(
         self, targets: Sequence[Path], arrays: Mapping[str, Array], region: Region | None = None
@@ -210,7 +214,7 @@ def _describe(stored: xr.Dataset, file: MemberFile) -> tuple[xr.Dataset, dict[st
         is_quantity = variable.dtype.kind == "f" or packing.is_scaled
         is_field = variable.dims != (name,) and len(set(variable.dims)) == variable.ndim
         if is_quantity and is_field:
-            nothing = np.broadcast_to(np.zeros((), packing.dtype), variable.shape)
+            nothing = _placeholder(packing.dtype, variable.shape)
             field = xr.Variable(variable.dims, nothing, plain_attrs(variable))
             fields[name] = field if file.member_dim else field.set_dims((MEMBER, *field.dims))
     dataset = xr.Dataset(fields, coordinates)
@@ -228,9 +232,16 @@ def _describe(stored: xr.Dataset, file: MemberFile) -> tuple[xr.Dataset, dict[st
     return template, {str(name): layout for name, layout in layouts.items()}
 
 
-def _placeholder(variable: xr.Variable, members: int) -> xr.Variable:
-    nothing = np.broadcast_to(np.zeros((), variable.dtype), (members, *variable.shape[1:]))
-    return xr.Variable(variable.dims, nothing, variable.attrs)
+def _placeholder(dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def _resized(template: xr.Dataset, members: int) -> xr.Dataset:
+    fields = {
+        name: (field.dims, _placeholder(field.dtype, (members, *field.shape[1:])), field.attrs)
+        for name, field in template.data_vars.items()
+    }
+    return xr.Dataset(fields, template.coords)
 
 
 def _check_distinct(paths: Sequence[Path]) -> None:

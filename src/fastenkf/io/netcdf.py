@@ -21,6 +21,8 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
 }
+# With more dimensions, a variable called "depth" or "x" is a field rather than a coordinate.
+_MOST_DIMS = {"lat": 4, "lon": 4, "x": 1, "y": 1, "level": 0}
 
 
 def is_netcdf(path: Path) -> bool:
@@ -81,13 +83,15 @@ def read_coordinates(stored: xr.Dataset) -> dict[Hashable, xr.Variable]:
     found = {}
     for name, variable in stored.variables.items():
         role = role_of(stored, name)
-        places = role in ("lat", "lon") or (role in ("x", "y", "level") and variable.ndim < 2)
+        places = role is not None and variable.ndim <= _MOST_DIMS.get(role, -1)
         if variable.dtype.kind in "fiu" and (places or variable.dims == (name,)):
             found[name] = unpacked(variable)
     return found
 
 
 def _first_bytes(path: Path) -> bytes:
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot read {path}: it is a folder or a pipe, not a file")
     try:
         with path.open("rb") as file:
             start = file.read(4)

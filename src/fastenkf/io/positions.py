@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
@@ -63,6 +62,8 @@ def _along(columns: Columns, roles: tuple[str, ...], names: Dims, rows: Array) -
 
 def _to_sphere(flat: Array, nodes: list[Array], layout: Layout) -> Array:
     """Latitudes and longitudes from x and y, on a grid that has both kinds of coordinate."""
+    from scipy.interpolate import RegularGridInterpolator  # slow to load, and rarely needed
+
     vectors = unit_vectors(layout.grid.coordinates()).reshape(*layout.grid.shape, 3)
     x, y, z = RegularGridInterpolator(nodes, vectors, bounds_error=False, fill_value=None)(flat).T
     return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))

@@ -48,15 +48,19 @@ class StationReader:
         found = self._long() if self.columns.is_long else self._wide()
         sets = [self._read_set(cells) for cells in found]
         times = set(self.times or ()) - {""}
-        if len(times) > 1 and self.request.window is None:
-            span = f"{min(times)} to {max(times)}"
-            self.table.notes.append(f"rows of all times are used, {span}; see --time-window")
+        if times and self.request.window is None:
+            first, last = min(times), max(times)
+            if first != last:
+                note = f"rows of all times are used, {first} to {last}; see --time-window"
+                self.table.notes.append(note)
+            elif self.date and parse_date(first, self.date.calendar) not in (None, self.date):
+                self.table.notes.append(f"its rows are of {first}, not {self.date}")
         return sets
 
     def _long(self) -> Iterator[_Cells]:
         names, value = np.array(self.columns.need("variable").text()), self.columns.need("value")
         counts = Counter(names.tolist())
-        variables = self.words.observed(counts)
+        variables = {name: found for name in counts if (found := self.words.variable(name))}
         if counts and not variables:
             raise self.words.no_variable(self.table.path, counts)
         for variable in dict.fromkeys(variables.values()):

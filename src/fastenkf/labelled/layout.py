@@ -252,7 +252,8 @@ class CoordinateReader:
             spatial = set(dims) - set(self._passing(dims))
             numeric = coordinate is None or coordinate.dtype.kind in "fiu"
             unlabelled = coordinate is None and role in ("lat", "lon")
-            if numeric and not unlabelled and spatial <= set(variable.dims):
+            is_state = role in ("x", "y") and self.member_dim in dims
+            if numeric and not (unlabelled or is_state) and spatial <= set(variable.dims):
                 ranked[other] = (len(spatial), other in listed, other in self.dataset.coords)
         return max(ranked, key=ranked.__getitem__, default=None)
 

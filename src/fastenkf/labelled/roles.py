@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import xarray as xr
@@ -57,11 +58,12 @@ def role_of(dataset: xr.Dataset, name: Hashable) -> Role | None:
         return "time"
     if "positive" in attrs:
         return "level"
-    by_name = role_by_name(str(name))
+    by_name = _role_by_name(str(name))
     return by_name or next((r for r, signs in _SIGNS.items() if re.fullmatch(signs[1], axis)), None)
 
 
-def role_by_name(name: str) -> Role | None:
+@lru_cache(maxsize=1024)
+def _role_by_name(name: str) -> Role | None:
     return next((r for r, signs in _SIGNS.items() if re.fullmatch(signs[0], name.lower())), None)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -42,11 +43,13 @@ def run_job(arguments: Namespace) -> None:
         targets, sides = _reserve_outputs(arguments, stack)
         sets, notes = read_observations(arguments.obs, forecast, _request(arguments))
         ensemble, updated = _read_state(arguments, forecast, sets)
-        method, warnings = build_method(arguments, forecast, list(map(str, ensemble.data_vars)))
+        method, concerns = build_method(arguments, forecast, list(map(str, ensemble.data_vars)))
         picture = Picture(ensemble, forecast.layouts, sets) if arguments.plot else None
 
         seed, started = _seed(arguments, forecast), time.perf_counter()
-        result = _analyse(arguments, ensemble, sets, method, seed)
+        with warnings.catch_warnings(record=True) as caught:
+            result = _analyse(arguments, ensemble, sets, method, seed)
+        concerns += [str(warning.message) for warning in caught]
         seconds = time.perf_counter() - started
 
         with _progress("writing"), _writing(arguments.output):
@@ -62,13 +65,13 @@ def run_job(arguments: Namespace) -> None:
                     write_states(_own_state(key, result), path)
 
     lines = summary.forecast_lines(forecast, notes)
-    lines += summary.observation_lines(sets, result.diagnostics, forecast)
+    lines += summary.observation_lines(sets, result.diagnostics, forecast, updated)
     lines += summary.analysis_lines(arguments.method, seed, seconds, result.diagnostics)
     lines += summary.spread_lines(updated, result.diagnostics, forecast)
     written = [arguments.output, *(getattr(arguments, key) for key in sides)]
     print("\n".join(lines), f"Wrote {', '.join(map(str, written))}", sep="\n", flush=True)
-    for warning in warnings + summary.warnings(sets, result.diagnostics, clipped):
-        print(f"fastenkf: WARNING: {warning}", file=sys.stderr)
+    for concern in concerns + summary.concerns(sets, result.diagnostics, clipped):
+        print(f"fastenkf: WARNING: {concern}", file=sys.stderr)
 
 
 def _reserve_outputs(arguments: Namespace, stack: ExitStack) -> tuple[list[Path], dict[str, Path]]:

@@ -20,6 +20,7 @@ from fastenkf.labelled.roles import units_of
 from fastenkf.observations import PointObs
 
 _MOST_ROWS = 6
+_MOST_MARKS = 200  # more stations would hide the increment
 
 
 class Picture:
@@ -69,15 +70,16 @@ class _Row:
         positions = np.asarray(self.one.observations.coords)[self.shown]
         x, y = self._projected(positions, innovation)
         size = float(np.clip(12_000 / max(1, used.sum()), 1, 40))
-        dots = panels[1].scatter(x[used], y[used], size, innovation[used], lw=0, **colours)
         panels[1].scatter(x[~used], y[~used], 12, "black", marker="x", lw=0.6)
+        dots = panels[1].scatter(x[used], y[used], size, innovation[used], lw=0, **colours)
         panels[1].set(title=f"{title}; × dropped", xlim=panels[0].get_xlim(), facecolor="0.75")
         panels[1].figure.colorbar(dots, label=self.units)
         if positions.shape[1] > 1:
-            panels[1].set_ylim(panels[0].get_ylim())
-            limits = {"xlim": panels[0].get_xlim(), "ylim": panels[0].get_ylim()}
-            panels[2].scatter(x[used], y[used], size / 6, "black", lw=0)
-            panels[2].set(**limits)
+            if used.sum() <= _MOST_MARKS:
+                panels[2].scatter(x[used], y[used], 6, "black", lw=0)
+            for panel in panels[1:]:
+                panel.set(xlim=panels[0].get_xlim(), ylim=panels[0].get_ylim())
+                panel.set(xlabel=self.labels[-1], ylabel=self.labels[-2])
 
     def draw_morphing(self, figure: Any, result: Result) -> None:
         from fastenkf.cli.morphing_plot import draw_morphing

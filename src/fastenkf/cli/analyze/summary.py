@@ -30,13 +30,18 @@ def forecast_lines(forecast: EnsembleFiles, notes: Sequence[str]) -> list[str]:
 
 
 def observation_lines(
-    sets: Sequence[ObservationSet], diagnostics: Diagnostics, forecast: EnsembleFiles
+    sets: Sequence[ObservationSet],
+    diagnostics: Diagnostics,
+    forecast: EnsembleFiles,
+    updated: Sequence[str],
 ) -> list[str]:
     lines = []
     for one, found in zip(sets, diagnostics.observations, strict=True):
         name = one.name if one.name == one.variable else f"{one.name} as {one.variable}"
         lines.append(f"Observed {name} in {one.path}: {found.used:,} used{_drops(one, found)}")
         lines.extend(f"  {note}" for note in one.notes)
+        if one.variable not in updated:
+            lines.append(f"  {one.variable} itself is written unchanged")
         if found.used:
             units = units_of(forecast.template[one.variable])
             lines.append(
@@ -62,27 +67,28 @@ def spread_lines(
     ]
 
 
-def warnings(
+def concerns(
     sets: Sequence[ObservationSet], diagnostics: Diagnostics, clipped: Mapping[str, int]
 ) -> list[str]:
-    found_all = []
+    """What may have gone wrong although the run succeeded."""
+    messages = []
     for one, found in zip(sets, diagnostics.observations, strict=True):
         what = f"{one.name} in {one.path}"
         if not found.used:
-            found_all.append(f"no observation of {what} is usable{_drops(one, found)}")
+            messages.append(f"no observation of {what} is usable{_drops(one, found)}")
         elif found.chi2 is not None and found.chi2 > _SUSPICIOUS_CHI2:
-            found_all.append(
+            messages.append(
                 f"{what} is {found.chi2**0.5:,.0f} times further from the forecast than its error "
                 "and the spread allow; check units, level and time, or drop outliers with --qc"
             )
     if not diagnostics.used:
-        found_all.append("NO OBSERVATION WAS USED: the output is not corrected")
+        messages.append("NO OBSERVATION WAS USED: the output is not corrected")
     for name, count in clipped.items():
-        found_all.append(
+        messages.append(
             f"{count:,} values of {name} were beyond what its packing or valid range holds, "
             "and are stored as the nearest value that fits"
         )
-    return found_all
+    return messages
 
 
 def in_terms_of_files(message: str, sets: Sequence[ObservationSet], paths: Sequence[Path]) -> str:
@@ -96,7 +102,7 @@ def in_terms_of_files(message: str, sets: Sequence[ObservationSet], paths: Seque
     member = re.search(r"in member (\d+)", message)
     if member and 1 < len(paths) > int(member[1]):
         message = message.replace(member[0], f"{member[0]} ({paths[int(member[1])]})")
-    return message
+    return message + "; --variables can leave it out" * bool(member)
 
 
 def _drops(one: ObservationSet, found: ObservationDiagnostics) -> str:
