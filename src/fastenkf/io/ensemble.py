@@ -63,8 +63,9 @@ class EnsembleFiles:
                 template, layouts = _describe(stored, file)
             if self.files:
                 _check_alike(path, template, paths[0], self.template)
-                template = _with_wider_dtypes(self.template, template)
-            self.template, self.layouts = template, layouts
+                self.template = _with_wider_dtypes(self.template, template)
+            else:
+                self.template, self.layouts = template, layouts
             self.files.append(file)
         self.members = sum(file.members for file in self.files)
         if not 2 <= self.members <= MOST_MEMBERS:
