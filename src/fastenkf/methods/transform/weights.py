@@ -14,7 +14,8 @@ from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
 from fastenkf.parallel import map_ranges
 
-_VALUES_PER_TASK = 1 << 16
+_VALUES_PER_BLOCK = 1 << 16
+_BLOCKS_PER_TASK = 16
 
 
 @dataclass(eq=False)
@@ -42,18 +43,26 @@ class Weights:
 
     def apply(self, forecast: Array, analysis: Array, threads: int = 1) -> None:
         """Update `(N, values)` of either precision. `analysis` may be `forecast`."""
-        matrices = [matrix.astype(forecast.dtype, copy=False) for matrix in self.matrices]
+        matrices = [matrix.astype(forecast.dtype, copy=False) for matrix in self.matrices[::-1]]
+        members, size = forecast.shape
+        width = max(256, _VALUES_PER_BLOCK // members)
 
         def update(start: int, stop: int) -> None:
-            block = forecast[:, start:stop]
-            # Measured from a member, a large mean costs no accuracy and a constant stays one.
-            change = block - block[0] if self.centred else block
-            for matrix in reversed(matrices):
-                change = matrix @ change
-            np.add(block, change, out=analysis[:, start:stop])
+            # Reused, since fresh temporaries of this size can cost a page fault per page.
+            scratch = np.empty((2, members * min(width, stop - start)), forecast.dtype)
+            for at in range(start, stop, width):
+                columns = slice(at, min(at + width, stop))
+                block = change = forecast[:, columns]
+                spare, other = scratch[:, : block.size].reshape(2, members, -1)
+                if self.centred:
+                    # Measured from a member, a large mean costs no accuracy and a constant stays.
+                    change = np.subtract(block, block[0], out=other)
+                for matrix in matrices:
+                    change = np.matmul(matrix, change, out=spare[: len(matrix)])
+                    spare, other = other, spare
+                np.add(block, change, out=analysis[:, columns])
 
-        step = max(256, _VALUES_PER_TASK // len(forecast))
-        map_ranges(update, forecast.shape[1], step, threads)
+        map_ranges(update, size, _BLOCKS_PER_TASK * width, threads)
 
 
 def global_weights(
