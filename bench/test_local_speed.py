@@ -106,7 +106,9 @@ def plain_letkf(s, innovations, near, scale):
 
 
 @pytest.mark.parametrize("members", [20, 40, 100])
-@pytest.mark.parametrize("method", [fe.LETKF(RADIUS), fe.PiEnKF(radius=RADIUS)], ids=["letkf", "pi"])
+@pytest.mark.parametrize(
+    "method", [fe.LETKF(RADIUS), fe.PiEnKF(radius=RADIUS)], ids=["letkf", "pi"]
+)
 def test_local_filters_against_the_eigh_floor(compare, method, members):
     case = Case(members)
     name = f"{type(method).__name__}, local, 192×192, N = {members}"
@@ -170,6 +172,19 @@ def test_perturbed_pi_against_a_plain_loop(compare, members):
 
     ours = case.ours(fe.PiEnKF("perturbed", radius=RADIUS))
     compare(f"PiEnKF, perturbed, 48×48, N = {members}", ours, **case.plain(100, solve), rounds=3)
+
+
+def test_correlated_errors_against_a_plain_loop(compare):
+    case = Case(20, (48, 48))
+    cov = np.exp(-spatial.distance.cdist(case.coords, case.coords) / 2)
+    case.observations = fe.PointObs(case.coords, case.y, cov=cov)
+
+    def solve(s, innovations, near, scale):
+        factor = linalg.cholesky(cov[np.ix_(near, near)], lower=True)
+        white = linalg.solve_triangular(factor, np.c_[s, innovations], lower=True)
+        return plain_letkf(white[:, :-1], white[:, -1], near, scale)
+
+    compare("LETKF, full R, 48×48, N = 20", case.ours(), **case.plain(300, solve), rounds=3)
 
 
 def test_global_etkf_against_plain_numpy(compare):

@@ -62,6 +62,16 @@ INLINE void restore_members(const local_system *s, vdouble *x, int width) {
     }
 }
 
+INLINE void multiply_cross(const local_system *s, const vdouble *x, int width, vdouble *out) {
+    for (int64_t j = 0; j < s->members; j++)
+        for (int c = 0; c < width; c++) {
+            vdouble sum = {0};
+            for (int64_t i = 0; i < s->rank; i++)
+                sum += s->cross[j * s->t.stride + i] * x[i * width + c];
+            out[j * width + c] = sum;
+        }
+}
+
 /* Replaces the forecast deviations in blocks[0] by the analysis less the forecast mean. */
 INLINE void analyse_block(const local_system *s, int width) {
     const int64_t members = s->members, rank = s->rank, count = s->found.count;
@@ -77,13 +87,17 @@ INLINE void analyse_block(const local_system *s, int width) {
     apply_function(s, x, width, y, shift);
     if (dual) {
         scatter_places(s, y, width, observed);
+        multiply(spread, per_member ? members : rank, count, observed, width, y);
+    } else if (per_member && s->correlated) {
+        multiply_cross(s, y, width, x);
+        y = x;
     } else if (per_member) {
         multiply(observe, count, rank, y, width, observed);
         for (int64_t k = 0; k < count; k++)
             for (int c = 0; c < width; c++) observed[k * width + c] *= s->found.weight[k];
+        multiply(spread, members, count, observed, width, y);
     }
     const int is_increment = dual || per_member;
-    if (is_increment) multiply(spread, per_member ? members : rank, count, observed, width, y);
     if (!per_member) restore_members(s, y, width);
     for (int64_t j = 0; j < members * width && is_increment; j++) y[j] += a[j];
     for (int64_t j = 0; j < members; j++)

@@ -1,10 +1,12 @@
 /* The local problems of DLANES sites, made ready for `lane_tridiagonal.h`.
  *
  * With S and δ weighted for a site, the matrix is SᵀS bordered by Sᵀδ (ensemble space), or SSᵀ
- * bordered by δ (observation space) if every site has fewer observations than S has columns. */
+ * bordered by δ (observation space) if every site has fewer observations than S has columns.
+ * Correlated errors always take ensemble space, after whitening by each site's own block of R. */
 #ifndef FK_LOCAL_SYSTEM_H
 #define FK_LOCAL_SYSTEM_H
 
+#include "lane_cholesky.h"
 #include "lane_tridiagonal.h"
 #include "local_update.h"
 #include "neighbour_search.h"
@@ -16,18 +18,21 @@ typedef struct {
 
 typedef struct {
     neighbours found;
-    int in_observation_space;
+    int in_observation_space, correlated;
     tridiagonal t;
     const fk_rule *rule;
 
     int64_t members, rank;
     int per_member;
     const double **rows; /* of the observations found, unweighted, and then rows of zeros */
-    /* In observation space, entry i of lane l is observation place[i][l], of weight root[i][l]². */
+    /* Each lane's own list: entry i of lane l is observation place[i][l], of weight root[i][l]². */
+    int64_t listed;
     int64_t *place;
     vdouble *root;
     double *transposed, *gram; /* Sᵀ and SSᵀ of all observations found */
     int64_t gram_stride;
+    /* For correlated errors: R above [S | innovations]ᵀ, and Dᵀ R⁻¹ S with the stride of `t`. */
+    vdouble *bordered, *cross;
 
     vdouble *mean_weights; /* m(T) Qᵀb */
     vdouble *blocks[4];    /* each (members or observations, WIDTH) */
@@ -62,10 +67,14 @@ static inline size_t lay_out(local_system *s, const fk_local_job *job) {
     s->t.multipliers = carve(space, &used, size * poles, vector);
     for (int b = 0; b < 4; b++) s->blocks[b] = carve(space, &used, longest * WIDTH, vector);
     s->rows = carve(space, &used, padded, sizeof(double *));
-    s->place = carve(space, &used, dual * (size + 1) * DLANES, sizeof(int64_t));
-    s->root = carve(space, &used, dual * (size + 1), vector);
+    s->place = carve(space, &used, (s->listed + 1) * DLANES, sizeof(int64_t));
+    s->root = carve(space, &used, s->listed + 1, vector);
     s->transposed = carve(space, &used, dual * members * s->gram_stride, sizeof(double));
     s->gram = carve(space, &used, dual * padded * s->gram_stride, sizeof(double));
+    const int64_t correlated = s->correlated;
+    const int64_t border = s->rank + job->observations.columns + HEIGHT;
+    s->bordered = carve(space, &used, correlated * (s->listed + border) * (s->listed | 1), vector);
+    s->cross = carve(space, &used, correlated * border * s->t.stride, vector);
     return used;
 }
 
@@ -107,12 +116,12 @@ STEP void list_places(const local_system *s) {
             ((double *)(s->root + i))[l] = weight;
             i += weight > 0;
         }
-        for (; i < s->t.size; i++) {
+        for (; i < s->listed; i++) {
             s->place[i * DLANES + l] = found->count;
             ((double *)(s->root + i))[l] = 0;
         }
     }
-    for (int64_t i = 0; i < s->t.size; i++) s->root[i] = vd_sqrt(s->root[i]);
+    for (int64_t i = 0; i < s->listed; i++) s->root[i] = vd_sqrt(s->root[i]);
 }
 
 /* The sites share most of their observations, so one unweighted SSᵀ serves them all. */
@@ -149,15 +158,53 @@ STEP void form_in_observation_space(const local_system *s) {
     }
 }
 
+STEP void form_correlated(const local_system *s, const fk_local_job *job) {
+    const int64_t listed = s->listed, stride = listed | 1, rank = s->rank;
+    const int64_t columns = rank + job->observations.columns, none = job->correlated - 1;
+    vdouble *border = s->bordered + listed * stride;
+    list_places(s);
+    for (int64_t i = 0; i < listed; i++) {
+        const double *rows[DLANES], *correlations[DLANES];
+        vdouble entry = {0}, *row = s->bordered + i * stride;
+        for (int l = 0; l < DLANES; l++) {
+            int64_t *place = s->place + i * DLANES + l; /* from here on, its row of correlations */
+            rows[l] = s->rows[*place];
+            *place = *place < s->found.count ? job->correlation_rows[s->found.index[*place]] : -1;
+            *place = *place < 0 ? none : *place;
+            correlations[l] = job->correlations + *place * job->correlated;
+        }
+        for (int64_t j = 0; j < i; j++) {
+            UNROLLED for (int l = 0; l < DLANES; l++)
+                entry[l] = correlations[l][s->place[j * DLANES + l]];
+            row[j] = entry;
+        }
+        for (int64_t j = i; j < min64(i + WIDTH, listed); j++) row[j] = vd_splat(j == i);
+        for (int64_t j = 0; j < columns; j++) {
+            UNROLLED for (int l = 0; l < DLANES; l++) entry[l] = rows[l][j];
+            border[j * stride + i] = s->root[i] * entry;
+        }
+    }
+    memset(border + columns * stride, 0, (size_t)(HEIGHT * stride) * sizeof(vdouble));
+    whiten(s->bordered, stride, listed, listed + columns);
+    multiply_transposed(border, rank + 1, border, rank, stride, listed, s->t.matrix, s->t.stride);
+    if (s->per_member)
+        multiply_transposed(border + rank * stride, s->members, border, rank, stride, listed,
+                            s->cross, s->t.stride);
+}
+
 /* Forms and reduces the matrices of the observations found. Size 0 means that there are none. */
 static inline int reduce_system(local_system *s, const fk_local_job *job) {
     const int64_t longest = longest_list(&s->found);
-    s->in_observation_space = longest < s->rank;
-    s->t.size = min64(longest, s->rank);
+    s->correlated = job->correlations != NULL;
+    s->in_observation_space = longest < s->rank && !s->correlated;
+    s->t.size = s->in_observation_space || !longest ? longest : s->rank;
+    s->listed = s->correlated ? round_up(longest, WIDTH) : s->in_observation_space ? longest : 0;
     if (!longest) return FK_OK;
     if (make_room(s, job)) return FK_NO_MEMORY;
     list_rows(s, &job->observations);
-    if (s->in_observation_space)
+    if (s->correlated)
+        form_correlated(s, job);
+    else if (s->in_observation_space)
         form_in_observation_space(s);
     else
         weighted_gram(s->rows, s->found.weight, s->found.count, s->rank, s->t.matrix, s->t.stride);

@@ -41,6 +41,11 @@ FK_KERNEL_F64(fk_pack_observations, fk_observations)
 typedef struct {
     const fk_reach *reach;
     fk_observations observations; /* packed */
+    /* Correlated errors, or NULL: (correlated, correlated), and each observation's row.
+     * The last row and column are zero, and −1 stands for them. */
+    const double *correlations;
+    const int64_t *correlation_rows;
+    int64_t correlated;
     const double *rotation; /* (members, members), or NULL */
     const fk_rule *rules;   /* by rising bound, the last above 2²⁸ */
     int64_t rule_count;

@@ -123,13 +123,13 @@ def test_sites_beyond_the_kernels_bound_are_counted_and_still_right(simd, rng, n
 
 
 @pytest.mark.parametrize("name", FILTERS)
-@pytest.mark.parametrize("members", [4, 30])
-def test_a_full_covariance_is_cut_to_each_points_observations(rng, name, members):
-    x, predicted, y, coords, distance = on_a_line(rng, members, 25, 30, layers=2)
+@pytest.mark.parametrize(("members", "layers"), [(2, 1), (5, 40), (30, 4), (301, 1)])
+def test_a_full_covariance_is_cut_to_each_points_observations(simd, rng, name, members, layers):
+    x, predicted, y, coords, distance = on_a_line(rng, members, 9, 30, layers)
     std = rng.uniform(0.5, 2, 30)
     cov = np.exp(-plain.flat_distance(coords, coords) / 2) * np.outer(std, std) + 0.1 * np.eye(30)
     weights = plain.taper("gaspari-cohn", distance, 4)
-    result, expected = both(name, x, predicted, y, cov, coords, weights, fe.Grid(25), radius=4)
+    result, expected = both(name, x, predicted, y, cov, coords, weights, fe.Grid(9), radius=4)
     assert_allclose(result.ensemble, expected, rtol=0, atol=1e-10)
 
 

@@ -68,7 +68,8 @@ def test_the_compiled_root_is_the_principal_one_or_makes_no_false_claim(simd, si
             assert_allclose(found, np.linalg.inv(root + np.eye(size) / 2), rtol=0, atol=1e-9)
         elif verdict != matrix_root.UNDECIDED:
             assert not plain.has_real_root(one)
-    assert scale > 0.03 or (outcome == matrix_root.FOUND).all()
+        if np.linalg.eigvals(one).real.min() > -0.2 and np.linalg.norm(one) < 100:
+            assert verdict == matrix_root.FOUND
 
 
 @pytest.mark.kernel

@@ -35,6 +35,8 @@ class Update:
         layers: list[Array],
         deviations: Array,
         innovations: Array,
+        correlations: Array | None,
+        correlation_rows: Array | None,
         rotation: Array | None,
         centred: bool,
         point_starts: Array | None,

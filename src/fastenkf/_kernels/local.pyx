@@ -53,6 +53,9 @@ cdef extern from "local_update.h" nogil:
     ctypedef struct fk_local_job:
         const fk_reach *reach
         fk_observations observations
+        const double *correlations
+        const int64_t *correlation_rows
+        int64_t correlated
         const double *rotation
         const fk_rule *rules
         int64_t rule_count
@@ -169,14 +172,19 @@ cdef class Update:
 
     def __cinit__(self, Reach reach not None, Rules rules not None, list layers,
                   const double[:, ::1] deviations, const double[:, ::1] innovations,
+                  const double[:, ::1] correlations, const int64_t[::1] correlation_rows,
                   const double[:, ::1] rotation, bint centred, const int64_t[::1] point_starts,
                   const int64_t[::1] points, uint8_t[::1] outcome):
-        self.owners = reach, rules, layers, rotation, point_starts, points, outcome
+        self.owners = (reach, rules, layers, correlations, correlation_rows, rotation, point_starts,
+                       points, outcome)
         self.job.reach, self.job.outcome = &reach.reach, &outcome[0]
         self.job.rules, self.job.rule_count = rules.rules, len(rules.tables)
         self.job.observations = pack(deviations, innovations, centred)
         cdef fk_layer *described = <fk_layer *>allocate(len(layers) * sizeof(fk_layer))
         self.job.layers, self.job.layer_count = described, len(layers)
+        if correlations is not None:
+            self.job.correlations, self.job.correlated = &correlations[0, 0], len(correlations)
+            self.job.correlation_rows = &correlation_rows[0]
         if rotation is not None:
             self.job.rotation = &rotation[0, 0]
         if point_starts is not None:

@@ -11,16 +11,19 @@ import numpy as np
 
 from fastenkf._kernels.local import DEFERRED, Reach, Update
 from fastenkf.arrays import Array
-from fastenkf.localization.neighbours import Sites, count_neighbours, list_neighbours
+from fastenkf.localization.neighbours import Sites, count_neighbours
 from fastenkf.localization.settings import Localization
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
+from fastenkf.methods.transform.stacks import Stacks
 from fastenkf.methods.transform.weights import global_weights
 from fastenkf.parallel import map_ranges
 
 _WORK_PER_TASK = 1 << 22
 _SITES_PER_TILE = 32
-_VALUES_PER_STACK = 1 << 17
+# With correlated errors the kernel's cost is cubic in both the members and the observations at a
+# site. Beyond this many of either, LAPACK is faster.
+_MOST_CORRELATED = 300
 
 
 class Block(NamedTuple):
@@ -70,66 +73,30 @@ def update_sites(
 
     Site i is point i; or `points[i]`; or the batch `points[point_starts[i]:point_starts[i + 1]]`.
     """
-    counts: Counter[str] = Counter()
-    if scheme.is_direct and space.correlations is None:
-        members = space.deviations.shape[1]
-        outcome = np.empty(reach.sites, np.uint8)
-        update = Update(
-            reach, scheme.rules, layers, space.deviations, space.innovations, space.rotation,
-            centred, point_starts, points, outcome,
-        )  # fmt: skip
-        work = members * (members + 50) * (1 + len(layers) // 6)
-        step = _SITES_PER_TILE * math.ceil(_WORK_PER_TASK / (_SITES_PER_TILE * work))
-        map_ranges(update, reach.sites, step, threads)
-        (sites,) = (outcome == DEFERRED).nonzero()
-        if not len(sites):
-            return counts
-        counts["ill_conditioned"] = len(sites)
-    else:
-        sites = np.arange(reach.sites)
-
-    lengths = count_neighbours(reach, sites)
-    # Stacks are padded to their longest list, so lists of like length go together.
-    order = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
-    sites, lengths = sites[order], lengths[order]
-
-    def update_stack(start: int, stop: int) -> Counter[str]:
-        stack, found = sites[start:stop], Counter[str]()
-        _, index, weights = list_neighbours(reach, stack, lengths[stop - 1])
-        problems = space.take(index, weights).whitened()
-        left, right = scheme.factors(problems, found)
-        informed = problems.deviations.any(axis=(1, 2))
-        first = stack if point_starts is None else point_starts[stack]
-        sizes = informed * (1 if point_starts is None else point_starts[stack + 1] - first)
-        for slot in range(sizes.max()):
-            has = slice(None) if sizes.min() > slot else sizes > slot
-            at = first[has] + slot if points is None else points[first[has] + slot]
-            _apply(left[has], right[has], space.rotation, layers, at, centred)
-        return found
-
+    if not _suits_kernel(scheme, space, reach):
+        stacks = Stacks(scheme, space, reach, layers, points, point_starts, centred)
+        return stacks.update(np.arange(reach.sites), threads)
+    outcome = np.empty(reach.sites, np.uint8)
+    update = Update(
+        reach, scheme.rules, layers, space.deviations, space.innovations, space.correlations,
+        space.correlation_rows, space.rotation, centred, point_starts, points, outcome,
+    )  # fmt: skip
     members = space.deviations.shape[1]
-    per_site = (members + len(layers)) * (members + lengths.max(initial=0))
-    for found in map_ranges(update_stack, len(sites), 1 + _VALUES_PER_STACK // per_site, threads):
-        counts.update(found)
-    return counts
+    work = members * (members + 50) * (1 + len(layers) // 6)
+    step = _SITES_PER_TILE * math.ceil(_WORK_PER_TASK / (_SITES_PER_TILE * work))
+    map_ranges(update, reach.sites, step, threads)
+    (deferred,) = (outcome == DEFERRED).nonzero()
+    if not len(deferred):
+        return Counter()
+    stacks = Stacks(scheme, space, reach, layers, points, point_starts, centred)
+    return stacks.update(deferred, threads) + Counter(ill_conditioned=len(deferred))
 
 
-def _apply(
-    left: Array, right: Array, rotation: Array | None, layers: list[Array], points: Array,
-    centred: bool,
-) -> None:  # fmt: skip
-    """Update each of `points` by its own factors."""
-    values = np.stack([layer[:, points].T for layer in layers], axis=1).astype(np.float64)
-    deviations = values
-    if centred:
-        deviations = values - values[..., :1]
-        deviations -= deviations.mean(axis=-1, keepdims=True)
-    change = deviations @ left @ right
-    if rotation is not None:
-        change = (deviations + change) @ rotation - deviations
-    values += change
-    for number, layer in enumerate(layers):
-        layer[:, points] = values[:, number].T
+def _suits_kernel(scheme: Scheme, space: ObservationSpace, reach: Reach) -> bool:
+    if not scheme.is_direct or space.correlations is None:
+        return scheme.is_direct
+    longest = count_neighbours(reach, np.arange(reach.sites)).max(initial=0)
+    return max(longest, space.deviations.shape[1]) <= _MOST_CORRELATED
 
 
 def _layers_by_level(

@@ -64,11 +64,12 @@ class ObservationSpace:
         """
 
         def pick(rows: Array | None) -> Array | None:
-            return None if rows is None else rows[index]
+            return None if rows is None else rows.take(index, axis=0)
 
         part = ObservationSpace(
-            self.deviations[index], self.innovations[index], pick(self.perturbed), self.rotation,
-            self.correlations, pick(self.correlation_rows), pick(self.places), pick(self.levels),
+            self.deviations.take(index, axis=0), self.innovations.take(index, axis=0),
+            pick(self.perturbed), self.rotation, self.correlations,
+            pick(self.correlation_rows), pick(self.places), pick(self.levels),
         )  # fmt: skip
         if weights is not None:
             roots = np.sqrt(weights)[..., None]
