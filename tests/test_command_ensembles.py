@@ -276,13 +276,30 @@ def test_an_image_on_another_grid_is_taken_as_stations(ensemble, image):
     assert_allclose(stored("out")[1]["t"], expected(ensemble, stations).t, atol=1e-10)
 
 
+def test_a_swath_may_lack_the_position_of_some_pixels():
+    lat, lon = np.mgrid[42:48:3j, 0:9:4j]
+    lat[0, 0] = np.nan
+    pixels = ("scan", "pixel")
+    coords = {"lat": (pixels, lat + 0.1 * lon), "lon": (pixels, lon)}
+    xr.Dataset({"t": (pixels, np.full((3, 4), 280.0))}, coords).to_netcdf("swath.nc")
+    done = succeeded(run(*LOCAL, "--obs-std", "1", "--level", "850", obs="swath.nc"))
+    assert "11 used, 1 dropped (1 no position)" in done.out
+
+
+def test_a_state_of_one_value_is_analysed():
+    xr.Dataset({"x": ("member", [-1.0, 0, 1])}).to_netcdf("forecast.nc")
+    xr.Dataset({"x": 2.0}).to_netcdf("value.nc")
+    result = analysis("--method", "etkf", "--obs-std", "1", obs="value.nc")
+    assert_allclose(result.x, [0.292893, 1, 1.707107], atol=1e-6)
+
+
 def test_the_gaps_of_an_image_and_its_part_beyond_the_grid_are_counted(image):
     image = image.assign_coords(lat=image.lat + 4).copy()
     image[3, :3] = [np.nan, -9999, 1e20]
     image.to_netcdf("image.nc")
     extras = ["--obs-table", "table.csv", "--plot", "maps.svg"]
     done = succeeded(run(*LOCAL, "--obs-std", "1", *extras, obs="image.nc"))
-    assert "93 used, 67 dropped (35 missing, 32 outside)" in done.out
+    assert "93 used, 35 dropped (3 missing, 32 outside)" in done.out
     rows = read_rows("table.csv")
     assert len(rows) == 93
     assert [rows[0][key] for key in ("lat", "lon", "level")] == ["52", "-10", "500"]
@@ -317,6 +334,8 @@ def test_an_option_of_another_method_is_announced():
         ("--map t=q", "'q' is neither"),
         ("--map temp=t", "no observation file has"),
         ("--time 3", "holds times 0 to 0"),
+        ("--obs-time noon", "an index or a date"),
+        ("--member-dim plev", "members along 'plev' and 'member'"),
         ("--time noon", "an index or a date"),
         ("--member-dim run", "no dimension 'run'"),
         ("--threads 0", "threads must be"),

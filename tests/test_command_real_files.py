@@ -103,10 +103,10 @@ def perturbed_copies(source, folder, spreads, count, time):
     for path in paths:
         path.write_bytes(source.read_bytes())
         with netCDF4.Dataset(path, "r+") as file:
-            shared = fe.random_field((49, 49), rng=rng).reshape(49, 49)
+            shared = fe.random_field((49, 49), rng=rng)
             for name, spread in spreads.items():
                 ny, nx = file[name].shape[-2:]
-                noise = fe.random_field((ny, nx), rng=rng).reshape(ny, nx)
+                noise = fe.random_field((ny, nx), rng=rng)
                 noise = noise + shared[:ny, :nx] if nx <= 49 else noise
                 file[name][time] += spread * noise / noise.std()
     return paths

@@ -140,6 +140,15 @@ def test_an_image_that_does_not_fit_is_refused(ensemble, image, change, message)
         analysis(ensemble, change(image))
 
 
+@pytest.mark.parametrize("line", [{"lat": 20}, {"lon": 30}])
+def test_one_latitude_or_longitude_is_a_line_on_the_sphere(ensemble, image, line):
+    members, seen = ensemble.t.sel(line), image.sel(line)
+    result = fe.analyze(members, fe.FieldObs(seen, 0.5), fe.SpectralEnKF(), rng=0).ensemble
+    plain = fe.FieldObs(seen.values, 0.5, level=1)
+    expected = fe.analyze(members.values, plain, fe.SpectralEnKF(), grid=fe.Grid(seen.size), rng=0)
+    assert_allclose(result, expected.ensemble, atol=1e-12)
+
+
 def test_a_state_without_members_is_refused(image):
     with pytest.raises(fe.InputError, match="no member dimension"):
         analysis(image, image)

@@ -231,6 +231,14 @@ def test_netcdf_stations_may_be_long_or_profiles_in_time(read):
     assert one.ids == ["A", "A", "B", "B"]
 
 
+def test_a_netcdf_file_may_hold_the_profile_of_one_station(read):
+    profile = xr.Dataset({"t": ("plev", [281.0, 279.0])}, {"lat": 45, "lon": 3, "plev": [800, 600]})
+    assert rows_of(*read(profile, std={"": 1.0})).tolist() == [
+        [45, 3, 800, 281, 1],
+        [45, 3, 600, 279, 1],
+    ]
+
+
 def test_each_row_is_used_or_dropped_for_one_reason(forecast, tmp_path):
     rows = {
         "=1+1,46,2,850,280.5": "used",

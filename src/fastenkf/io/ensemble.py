@@ -220,6 +220,8 @@ def _describe(stored: xr.Dataset, file: MemberFile) -> tuple[xr.Dataset, dict[st
             fields[name] = field if file.member_dim else field.set_dims((MEMBER, *field.dims))
     dataset = xr.Dataset(fields, coordinates)
     if file.member_dim not in (None, MEMBER):
+        if MEMBER in dataset.dims or MEMBER in dataset.variables:
+            raise InputError(f"{file.path} has members along {file.member_dim!r} and {MEMBER!r}")
         dataset = dataset.rename_dims({file.member_dim: MEMBER})
     try:
         layouts = find_layouts(dataset, member_dim=MEMBER)

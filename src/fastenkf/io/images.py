@@ -35,7 +35,8 @@ def read_images(
     fields = {
         str(name): variable
         for name, variable in stored.variables.items()
-        if name not in coordinates and variable.ndim and variable.dtype.kind in "fiu"
+        if name not in coordinates and variable.dtype.kind in "fiu"
+        if variable.ndim or name in words.layouts
     }
     errors = [name for name in fields if words.mapped(name) == "std"]
     sets = []
@@ -105,7 +106,6 @@ def _placed(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     values = np.ravel(aligned.values)
-    pixels = [np.count_nonzero(~np.isnan(np.asarray(one))) for one in (given.values, values)]
-    return ObservationSet(
-        path, name, aligned, values, beyond=int(pixels[0] - pixels[1]), notes=notes
-    )
+    seen, placed = (np.count_nonzero(~np.isnan(np.asarray(v))) for v in (given.values, values))
+    unlisted = {"missing": int(np.size(given.values) - seen), "outside": int(seen - placed)}
+    return ObservationSet(path, name, aligned, values, unlisted=unlisted, notes=notes)

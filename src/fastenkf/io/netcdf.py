@@ -21,8 +21,6 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
 }
-# With more dimensions, a variable called "depth" or "x" is a field rather than a coordinate.
-_MOST_DIMS = {"lat": 4, "lon": 4, "x": 1, "y": 1, "level": 0}
 
 
 def is_netcdf(path: Path) -> bool:
@@ -80,13 +78,17 @@ def plain_attrs(variable: xr.Variable) -> dict[Hashable, object]:
 
 def read_coordinates(stored: xr.Dataset) -> dict[Hashable, xr.Variable]:
     """The numeric variables that place values in space."""
-    found = {}
-    for name, variable in stored.variables.items():
-        role = role_of(stored, name)
-        places = role is not None and variable.ndim <= _MOST_DIMS.get(role, -1)
-        if variable.dtype.kind in "fiu" and (places or variable.dims == (name,)):
-            found[name] = unpacked(variable)
-    return found
+    roles = {name: role_of(stored, name) for name in stored.variables}
+    is_projected = {"x", "y"} <= set(roles.values())
+    # With more dimensions than these, a variable called "depth" or "x" is a field.
+    most_dims: dict[str | None, int] = {"lat": 4, "lon": 4, "level": 0}
+    most_dims |= {"x": 1, "y": 1} if is_projected else {}
+    return {
+        name: unpacked(variable)
+        for name, variable in stored.variables.items()
+        if variable.dtype.kind in "fiu"
+        and (variable.dims == (name,) or variable.ndim <= most_dims.get(roles[name], -1))
+    }
 
 
 def _first_bytes(path: Path) -> bytes:

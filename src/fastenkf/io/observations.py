@@ -14,11 +14,11 @@ from fastenkf.io.ensemble import MEMBER, EnsembleFiles
 from fastenkf.io.images import read_images
 from fastenkf.io.netcdf import is_netcdf, open_stored
 from fastenkf.io.plausibility import Scale
-from fastenkf.io.reports import as_table, station_dim
+from fastenkf.io.reports import as_table, station_dim, with_station_dim
 from fastenkf.io.request import EVERY, ObservationSet, Request
 from fastenkf.io.stations import StationReader
 from fastenkf.io.table import Table, folded
-from fastenkf.io.times import choose_time, parse_date, time_dims
+from fastenkf.io.times import choose_time, is_index, time_dims, wanted_date
 from fastenkf.io.vocabulary import Vocabulary
 from fastenkf.labelled.roles import units_of
 
@@ -51,6 +51,7 @@ class _Reader:
         if not is_netcdf(path):
             return self._stations(read_delimited(path, self.words.is_header, self.request.encoding))
         with open_stored(path) as stored:
+            stored = with_station_dim(stored)
             dim = station_dim(stored, self.words)
             stored = self._at_one_time(stored, path, dim)
             if dim is None:
@@ -70,7 +71,9 @@ class _Reader:
 
     def _stations(self, table: Table) -> list[ObservationSet]:
         calendar = self.date.calendar if self.date else "standard"
-        date = parse_date(self.request.time or "", calendar) or self.date
+        date, wanted = self.date, self.request.time
+        if wanted and not is_index(wanted):
+            date = wanted_date(wanted, calendar, "--obs-time")
         sets = StationReader(table, self.words, self.request, self.scale_of, date).read()
         self.notes.extend(f"{table.path}: {note}" for note in table.notes)
         return sets

@@ -21,6 +21,8 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
         if layout.grid._spherical:
             return np.column_stack([columns.numbers(columns.need(role), rows) for role in roles])
         return _along(columns, roles, plane.axis_names, rows)
+    if not roles:
+        raise InputError(f"{columns.table.path} holds stations, but the forecast has no grid")
     forecast = columns.words.forecast
     axes = tuple(str(role_of(forecast, dim)) for dim in plane.dims if dim in forecast.variables)
     if layout.grid._spherical and sorted(axes) == ["x", "y"] and all(map(columns.find, axes)):

@@ -15,6 +15,15 @@ from fastenkf.io.vocabulary import Vocabulary
 from fastenkf.labelled.roles import dims_with_role, role_of, units_of
 
 
+def with_station_dim(stored: xr.Dataset) -> xr.Dataset:
+    """The file of a single station, which has one latitude and one longitude, as a list of one."""
+    ranks = {(role_of(stored, name), v.ndim) for name, v in stored.variables.items()}
+    positions = {(role, rank) for role, rank in ranks if role in ("lat", "lon")}
+    if positions == {("lat", 0), ("lon", 0)}:
+        return stored.reset_coords().expand_dims("the station")
+    return stored
+
+
 def station_dim(stored: xr.Dataset, words: Vocabulary) -> Hashable | None:
     """The dimension along which both horizontal coordinates run; None for an image."""
     along: dict[Hashable, set[str | None]] = {}

@@ -45,7 +45,7 @@ class ObservationSet:
     observations: FieldObs | PointObs
     values: Array  # flat, with those that were dropped
     dropped: dict[str, Array] = field(default_factory=dict)
-    beyond: int = 0  # pixels of an image that lie outside the grid, and are not in `values`
+    unlisted: dict[str, int] = field(default_factory=dict)  # an image's dropped pixels, by reason
     lines: Array | None = None
     ids: Sequence[str] | None = None
     notes: list[str] = field(default_factory=list)

@@ -48,6 +48,8 @@ class StationReader:
         found = self._long() if self.columns.is_long else self._wide()
         sets = [self._read_set(cells) for cells in found]
         times = set(self.times or ()) - {""}
+        if self.times is None and self.request.window is not None:
+            self.table.notes.append("it has no time column, so --time-window drops nothing")
         if times and self.request.window is None:
             first, last = min(times), max(times)
             if first != last:

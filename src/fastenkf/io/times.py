@@ -48,6 +48,17 @@ def parse_date(text: str, calendar: str = "standard") -> cftime.datetime | None:
     return date + zone if (zone_hours or "").startswith("-") else date - zone
 
 
+def is_index(wanted: str) -> bool:
+    """Whether a time option is an index. Eight digits or more are a date."""
+    return re.fullmatch(r"-?\d{1,7}", wanted) is not None
+
+
+def wanted_date(wanted: str, calendar: str, option: str) -> cftime.datetime:
+    if (date := parse_date(wanted, calendar)) is None:
+        raise InputError(f"{option} takes an index or a date like 2017-01-01T12, not {wanted!r}")
+    return date
+
+
 def read_dates(variable: xr.Variable) -> list[cftime.datetime | None]:
     """The flattened dates of a stored time variable, numeric or text; None where there is none."""
     if variable.dtype.kind in "SUO":
@@ -93,16 +104,12 @@ def choose_time(
         if len(dates) > 1:
             raise InputError(f"{path} holds {len(dates)} times ({shown}); choose with {option}")
         position = 0
-    elif re.fullmatch(r"-?\d{1,7}", wanted):
+    elif is_index(wanted):
         if not -len(dates) <= int(wanted) < len(dates):
             raise InputError(f"{option} is {wanted}, but {path} holds times 0 to {len(dates) - 1}")
         position = int(wanted) % len(dates)
     else:
-        date = parse_date(wanted, dates[0].calendar if dates[0] else "standard")
-        if date is None:
-            raise InputError(
-                f"{option} takes an index or a date like 2017-01-01T12, not {wanted!r}"
-            )
+        date = wanted_date(wanted, dates[0].calendar if dates[0] else "standard", option)
         if str(date) not in listed:
             held = f"it holds {shown}" if any(dates) else "it has no dates, so give an index"
             raise InputError(f"{path} does not hold the time {date}: {held} ({option})")

@@ -50,12 +50,7 @@ def align_field(given: FieldObs, ensemble: xr.Dataset, own_dims: Dims, layout: L
     except InputError as error:
         raise type(error)(f"the image of {given.variable!r} {error}") from None
     dims = [dim for dim, _ in matches if dim is not None] + list(plane_dims)
-    extra = {dim: size for dim, size in given.values.sizes.items() if dim not in dims}
-    if any(size != 1 for size in extra.values()):
-        raise InputError(
-            f"the image of {given.variable!r} has the dimensions {extra} that the variable's "
-            f"{layout.dims[1:]} do not match; select from them"
-        )
+    extra = _spare_dims(given, dims, layout)
     targets, shape, level = [index for _, index in matches], layout.layer_shape, None
     if layout.level_dim is not None and np.prod(shape) == ensemble.sizes[layout.level_dim]:
         assert layout.levels is not None
@@ -79,12 +74,12 @@ def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> Point
     """The pixels of a labelled image that is on another grid, as stations."""
     assert isinstance(given.values, xr.DataArray)
     array, image = given.values, given.values.to_dataset(name=_IMAGE)
-    if layout.grid._spherical and (plane := CoordinateReader(image).geographic(_IMAGE)):
-        along = [image[name].variable for name in plane.coordinates]
+    if layout.grid._spherical:
+        if (names := CoordinateReader(image).latlon_names(_IMAGE)) is None:
+            raise InputError(f"the image of {given.variable!r} needs latitudes and longitudes")
+        along = [image.variables[name] for name in names]
     else:
         pairs = [(_counterpart(image, ensemble, dim), dim) for dim in layout.plane.dims]
-        if layout.grid._spherical:
-            raise InputError(f"the image of {given.variable!r} needs latitudes and longitudes")
         along = [xr.Variable([new], _in_units_of(image[new], ensemble[old])) for new, old in pairs]
     level: Any = given.level
     if level is None and (dim := layout.level_dim) is not None:
@@ -94,6 +89,8 @@ def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> Point
             level = xr.Variable(image[label].dims, values)
         elif ensemble.sizes[dim] > 1:
             raise NoLevelError(f"the image of {given.variable!r} gives no level")
+    placing = [*along, level] if isinstance(level, xr.Variable) else along
+    _spare_dims(given, [dim for one in placing for dim in one.dims], layout)
     seen = ~np.isnan(array.values)
 
     def at_pixels(variable: xr.Variable) -> Array:
@@ -106,6 +103,18 @@ def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> Point
         variable=given.variable,
         level=at_pixels(level) if isinstance(level, xr.Variable) else level,
     )
+
+
+def _spare_dims(given: FieldObs, matched: list[Hashable], layout: Layout) -> list[Hashable]:
+    """The image's other dimensions, each of which must have length 1."""
+    assert isinstance(given.values, xr.DataArray)
+    spare = {dim: size for dim, size in given.values.sizes.items() if dim not in matched}
+    if any(size != 1 for size in spare.values()):
+        raise InputError(
+            f"the image of {given.variable!r} has the dimensions {spare}, which are not among the "
+            f"variable's {layout.dims[1:]}; select from them"
+        )
+    return list(spare)
 
 
 def _align_plain(given: FieldObs, ensemble: xr.Dataset, own_dims: Dims, layout: Layout) -> FieldObs:
@@ -147,20 +156,25 @@ def _scatter(values: Array, targets: list[Array], shape: tuple[int, ...]) -> Arr
 
 def _match_plane(image: xr.Dataset, ensemble: xr.Dataset, plane: Plane) -> tuple[Dims, Array]:
     """The image's horizontal dimensions, and the flat grid index of each of its points."""
-    theirs = CoordinateReader(image).geographic(_IMAGE) if plane.grid._spherical else None
-    if theirs is None or not plane.coordinates:
+    reader = CoordinateReader(image)
+    names = reader.latlon_names(_IMAGE) if plane.grid._spherical and plane.coordinates else None
+    if names and any(image[name].isnull().any() for name in names):
+        raise OffGridError("has pixels without a position; give its pixels as PointObs")
+    theirs = reader.geographic(_IMAGE) if names else None
+    if theirs is None:
         pairs = [(_counterpart(image, ensemble, dim), dim) for dim in plane.dims]
         if any(other is None for other, _ in pairs):
             return _match_unnamed(image, ensemble, plane)
         indices = [_match_axis(image, other, ensemble, dim) for other, dim in pairs]
-        return tuple(other for other, _ in pairs), _flat_indices(indices, plane.grid)
+        shape = tuple(ensemble.sizes[dim] for dim in plane.dims)
+        return tuple(other for other, _ in pairs), _flat_indices(indices, shape)
     if theirs.grid == plane.grid:
         return theirs.dims, np.arange(plane.grid.size)
     if theirs.grid._axes is None or plane.grid._axes is None:
         return theirs.dims, _match_points(theirs.grid, plane.grid)
     axes = zip(("latitudes", "longitudes"), theirs.grid._axes, plane.grid._axes, strict=True)
     indices = [_match_line(what, new, old, what == "longitudes") for what, new, old in axes]
-    return theirs.dims, _flat_indices(indices, plane.grid)
+    return theirs.dims, _flat_indices(indices, plane.grid.shape)
 
 
 def _match_unnamed(image: xr.Dataset, ensemble: xr.Dataset, plane: Plane) -> tuple[Dims, Array]:
@@ -228,11 +242,11 @@ def _match_points(theirs: Grid, ours: Grid) -> Array:
     return np.where(apart, -1, index)
 
 
-def _flat_indices(indices: list[Array], grid: Grid) -> Array:
+def _flat_indices(indices: list[Array], shape: tuple[int, ...]) -> Array:
     if not indices:
         return np.zeros(1, int)
     mesh = np.broadcast_arrays(*np.ix_(*indices))
-    flat = np.ravel_multi_index(tuple(mesh), grid.shape, mode="clip")
+    flat = np.ravel_multi_index(tuple(mesh), shape, mode="clip")
     return np.where(np.min(mesh, axis=0) < 0, -1, flat).ravel()
 
 

@@ -104,8 +104,10 @@ class LabelledContainer(Container):
         if set(own) != set(dims) or array.ndim != len(dims):
             raise InputError(f"{what} has shape {array.shape} along {own}, but needs {dims}")
         array = array.transpose([own.index(dim) for dim in dims])
-        # The grid has one axis more than the variable if it is a single point.
-        return array if layout.plane.dims else array[..., None]
+        missing_axes = len(layout.grid.shape) - len(layout.plane.dims)
+        if missing_axes and layout.grid.shape[-1] == 1:
+            return array[..., None]
+        return array[..., None, :] if missing_axes else array
 
     def _check_coordinates(self, what: str, given: xr.DataArray, layout: Layout) -> None:
         for dim in (layout.level_dim, *layout.plane.dims):

@@ -21,7 +21,10 @@ _STAGGERED = "_stag"
 
 @dataclass(frozen=True)
 class Plane:
-    """A grid, with the dimensions that it spans and the variables that its coordinates are from."""
+    """A grid, with the dimensions that it spans and the variables that its coordinates are from.
+
+    An axis of the grid on which one point was selected, such as one latitude, has no dimension.
+    """
 
     grid: Grid
     dims: Dims
@@ -147,10 +150,14 @@ class CoordinateReader:
             raise _misfit(self.dataset[name], grid)
         return None
 
+    def latlon_names(self, name: Hashable) -> Dims | None:
+        pair = self._coordinate(name, "lat"), self._coordinate(name, "lon")
+        return None if None in pair else pair
+
     def geographic(self, name: Hashable) -> Plane | None:
         """The variable's grid on the sphere, if it has latitudes and longitudes."""
-        pair = self._coordinate(name, "lat"), self._coordinate(name, "lon")
-        if None in pair:
+        pair = self.latlon_names(name)
+        if pair is None:
             return None
         if pair not in self._planes:
             self._planes[pair] = self._on_sphere(pair)

@@ -107,10 +107,9 @@ def in_terms_of_files(message: str, sets: Sequence[ObservationSet], paths: Seque
 
 def _drops(one: ObservationSet, found: ObservationDiagnostics) -> str:
     counts = Counter({reason: len(rows) for reason, rows in one.dropped.items()})
-    # The analysis saw what the reader dropped as missing.
-    counts["missing"] -= counts.total()
-    counts.update(found.dropped)
-    counts["outside"] += one.beyond
+    counts.update(one.unlisted)
+    # What the analysis saw as missing is counted above, or is grid that an image does not cover.
+    counts.update({**found.dropped, "missing": 0})
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     return f", {counts.total():,} dropped ({reasons})" if reasons else ""
 
