@@ -16,7 +16,8 @@ from fastenkf.io.numerals import without_markers
 from fastenkf.io.plausibility import Scale
 from fastenkf.io.request import ObservationSet, Request, fill_errors, no_level, setting_for
 from fastenkf.io.vocabulary import Vocabulary, is_error_of
-from fastenkf.labelled.alignment import NoLevelError, OffGridError, align_field, align_pixels
+from fastenkf.labelled.alignment import align_field, align_pixels
+from fastenkf.labelled.matching import NoLevelError, OffGridError
 from fastenkf.labelled.roles import units_of
 from fastenkf.limits import require_memory
 from fastenkf.observations import FieldObs, PointObs
