@@ -9,6 +9,7 @@ from fastenkf.api import analyze
 from fastenkf.arrays import Array
 from fastenkf.methods.base import Method
 from fastenkf.models.base import InstabilityError, Model
+from fastenkf.twin.extended_pi import ExtendedPi
 from fastenkf.twin.scores import Scorer
 from fastenkf.twin.setup import Setup
 
@@ -46,30 +47,35 @@ def cycle_through(
     finite = np.isfinite(truth)
     valid = ... if finite.all() else finite
     scale = float(np.abs(ensemble[:, valid]).max())
+    errors = setup._first_guess(ensemble) - ensemble
+
+    def advance(states: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            later = setup._advance(states, threads)
+        if not float(np.abs(later[:, valid]).max()) <= _RUNAWAY * scale:
+            raise InstabilityError("the forecast has run away")
+        return later
+
     for cycle in range(1, setup.cycles + 1):
         truth = setup._disturb(setup._advance(truth[None], threads), rngs.truth)[0]
         size = float(np.abs(truth[valid]).max())
         if not np.isfinite(size):
             raise InstabilityError(f"the truth is not finite at cycle {cycle} of seed {seed}")
         scale = max(scale, size)
-        forecast = _forecast(setup, ensemble, threads)
-        if forecast is None or not float(np.abs(forecast[:, valid]).max()) <= _RUNAWAY * scale:
+        try:
+            advanced = advance(ensemble)
+            forecast, current = setup._disturb(advanced, rngs.members), method
+            if isinstance(method, ExtendedPi):
+                mean, noise = ensemble.mean(axis=0), forecast - advanced
+                current = method._forecast(advance, mean, errors, noise)
+        except (InstabilityError, ArithmeticError):
             tick(setup.cycles + 1 - cycle)
             break
-        ensemble = setup._disturb(forecast, rngs.members)
-        if method is not None:
+        ensemble = forecast
+        if current is not None:
             data = setup.network(truth, cycle, rngs.data)
-            result = analyze(ensemble, data, method, grid=grid, rng=rngs.analysis, **options)
-            ensemble = result.ensemble
+            result = analyze(forecast, data, current, grid=grid, rng=rngs.analysis, **options)
+            ensemble, errors = result.ensemble, result.errors
         scorer.add(ensemble, truth)
         tick(1)
     return scorer.finish()
-
-
-def _forecast(setup: Setup, states: Array, threads: int | None) -> Array | None:
-    """The states a cycle later, or None if the model fails on them."""
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return setup._advance(states, threads)
-    except (InstabilityError, ArithmeticError):
-        return None

@@ -121,6 +121,9 @@ class Setup:
             raise InputError("start must be finite, but for points masked in truth and members")
         return truth, ensemble
 
+    def _first_guess(self, ensemble: Array) -> Array:
+        return ensemble.mean(axis=0) if callable(self.start) else as_floats("start", self.start)
+
     def _scored_points(self, truth: Array) -> list[Array]:
         """The flat indices of each region's points, without the masked ones."""
         points = []
