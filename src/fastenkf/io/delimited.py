@@ -15,6 +15,7 @@ import numpy as np
 from fastenkf.errors import InputError
 from fastenkf.io.table import Column, Table, check_rows, clean
 from fastenkf.limits import require_memory
+from fastenkf.parallel import map_ranges
 from fastenkf.units import known_unit
 
 _MARKS = (
@@ -27,6 +28,7 @@ _MARKS = (
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _MOST_TITLE_LINES = 500
+_LINES_PER_REPORT = 50_000  # of progress
 # Python holds a cell of six characters in about 60 bytes, and the text is held too.
 _MEMORY_PER_BYTE = 20
 
@@ -39,26 +41,34 @@ def read_delimited(
     text, notes = _decode(path, encoding)
     # One kind of line end, and no end-of-file mark of DOS.
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
-    check_rows(path, text.count("\n") - 1)
+    line_count = text.count("\n") + 1
+    check_rows(path, line_count - 2)
     lines = io.StringIO(text)
     header_line, separator, headers = _find_header(path, lines, is_header)
-    rows, numbers = [], []
-    for number, row in _rows(path, lines, separator, header_line):
-        if len(row) != len(headers) or row[0].startswith("#") or not any(row):
-            if not any(map(clean, row)) or _is_comment(row, len(headers)):
-                continue
-            row = _fit(path, number, row, headers, separator)
-        if row[0].lstrip("\ufeff") != headers[0] or row[1:] != headers[1:]:
-            rows.append(row)
-            numbers.append(number)
-    units = [""] * len(headers)
-    if rows and _is_units_row(rows[0]):
-        units = [clean(cell).strip("[]()").lstrip("-") for cell in rows.pop(0)]
-        del numbers[0]
-    while rows and _SUMMARY.fullmatch(clean(rows[-1][0])):
-        notes.append(f"line {numbers.pop()} is left out as a summary ({clean(rows.pop()[0])})")
-    cells = zip(*rows, strict=True) if rows else [()] * len(headers)
-    columns = [Column(clean(h), c, u) for h, c, u in zip(headers, cells, units, strict=True)]
+    rows, width = _rows(path, lines, separator, header_line), len(headers)
+    # One flat list, because the garbage collector would walk a list of rows again and again.
+    cells: list[str] = []
+    numbers: list[int] = []
+
+    def take(start: int, stop: int) -> None:
+        for number, row in islice(rows, stop - start):
+            if len(row) != width or row[0].startswith("#") or not "".join(row).strip():
+                if not any(map(clean, row)) or _is_comment(row, width):
+                    continue
+                row = _fit(path, number, row, headers, separator)
+            if row[0].lstrip("\ufeff") != headers[0] or row[1:] != headers[1:]:
+                cells.extend(row)
+                numbers.append(number)
+
+    map_ranges(take, line_count, _LINES_PER_REPORT, threads=1)
+    units = [""] * width
+    if _is_units_row(cells[:width]):
+        units = [clean(cell).strip("[]()").lstrip("-") for cell in cells[:width]]
+        del cells[:width], numbers[0]
+    while cells and _SUMMARY.fullmatch(label := clean(cells[-width])):
+        notes.append(f"line {numbers.pop()} is left out as a summary ({label})")
+        del cells[-width:]
+    columns = [Column(clean(headers[k]), cells[k::width], units[k]) for k in range(width)]
     return Table(path, [c for c in columns if c.header], np.array(numbers, np.int64), notes)
 
 

@@ -41,7 +41,8 @@ def run_job(arguments: Namespace) -> None:
     forecast = EnsembleFiles(arguments.forecast, arguments.time, arguments.member_dim)
     with ExitStack() as stack:
         targets, sides = _reserve_outputs(arguments, stack)
-        sets, notes = read_observations(arguments.obs, forecast, _request(arguments))
+        with _progress("reading observations"):
+            sets, notes = read_observations(arguments.obs, forecast, _request(arguments))
         ensemble, updated = _read_state(arguments, forecast, sets)
         method, concerns = build_method(arguments, forecast, list(map(str, ensemble.data_vars)))
         picture = Picture(ensemble, forecast.layouts, sets) if arguments.plot else None
