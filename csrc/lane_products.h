@@ -68,7 +68,8 @@ INLINE void diagonal_block(const double *const *rows, const vdouble *weight, int
                            int64_t j, int add, vdouble *panel, vdouble *out, int64_t stride) {
     vdouble sum[HEIGHT][WIDTH];
     UNROLLED for (int c = 0; c < WIDTH; c++)
-        UNROLLED for (int i = c; i < HEIGHT; i++) sum[i][c] = add ? out[i * stride + c] : vd_splat(0);
+        UNROLLED for (int i = c; i < HEIGHT; i++)
+            sum[i][c] = add ? out[i * stride + c] : vd_splat(0);
     for (int64_t k = 0; k < depth; k++) {
         const vdouble own_weight = weight[k];
         double row[HEIGHT];
@@ -82,7 +83,7 @@ INLINE void diagonal_block(const double *const *rows, const vdouble *weight, int
         UNROLLED for (int i = c; i < HEIGHT; i++) out[i * stride + c] = sum[i][c];
 }
 
-/* The lower triangle of Σₖ weightₖ · rowₖᵀ rowₖ, in its first `size` columns and `size` + 1 rows. */
+/* The lower triangle of Σₖ weightₖ · rowₖᵀ rowₖ, in `size` columns and `size` + 1 rows. */
 STEP void weighted_gram(const double *const *rows, const vdouble *weight, int64_t count,
                         int64_t size, vdouble *out, int64_t stride) {
     vdouble panel[DEPTH * WIDTH];

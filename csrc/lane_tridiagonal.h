@@ -11,7 +11,7 @@
 typedef struct {
     int64_t size, stride;
     /* In: the lower triangle of M, and a vector b as row `size`. Out: row i holds the reflector
-     * I − tau[i] v vᵀ on the first i entries. They turn b into off[size] times the last unit vector. */
+     * I − tau[i] v vᵀ on the first i entries. Qᵀb is off[size] times the last unit vector. */
     vdouble *matrix;
     vdouble *tau, *diagonal, *off; /* (size + 1); off[i] couples i − 1 and i */
     int64_t poles;
@@ -24,7 +24,8 @@ typedef struct {
 INLINE vdouble lane_dot(const vdouble *a, const vdouble *b, int64_t count) {
     vdouble sum[4] = {{0}};
     int64_t j = 0;
-    for (; j + 4 <= count; j += 4) UNROLLED for (int c = 0; c < 4; c++) sum[c] += a[j + c] * b[j + c];
+    for (; j + 4 <= count; j += 4)
+        UNROLLED for (int c = 0; c < 4; c++) sum[c] += a[j + c] * b[j + c];
     for (; j < count; j++) sum[0] += a[j] * b[j];
     return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
@@ -61,9 +62,10 @@ INLINE void update_rows(const tridiagonal *t, int64_t i, int height, const vdoub
     }
     UNROLLED for (int r = 0; r < height; r++)
         UNROLLED for (int c = 0; c <= r; c++) {
-            const vdouble entry = rows[r * stride + i + c] - v[i + r] * w[i + c] - w[i + r] * v[i + c];
-            rows[r * stride + i + c] = entry;
-            sum[r] += entry * next[i + c];
+            const int64_t j = i + c;
+            const vdouble entry = rows[r * stride + j] - v[i + r] * w[j] - w[i + r] * v[j];
+            rows[r * stride + j] = entry;
+            sum[r] += entry * next[j];
             if (c < r) sum[c] += entry * next[i + r];
         }
     UNROLLED for (int r = 0; r < height; r++) product[i + r] = sum[r];
@@ -147,7 +149,8 @@ INLINE void add_poles(const tridiagonal *t, const double *weights, int64_t first
     const int64_t last = t->size - 1, poles = t->poles;
     const vdouble *pivots = t->pivots + first, *multipliers = t->multipliers + first;
     vdouble y[HEIGHT][WIDTH];
-    UNROLLED for (int k = 0; k < group; k++) UNROLLED for (int c = 0; c < width; c++) y[k][c] = x[c];
+    UNROLLED for (int k = 0; k < group; k++)
+        UNROLLED for (int c = 0; c < width; c++) y[k][c] = x[c];
     for (int64_t i = 0; i < last; i++)
         UNROLLED for (int k = 0; k < group; k++)
             UNROLLED for (int c = 0; c < width; c++) {

@@ -105,7 +105,7 @@ static inline void list_rows(const local_system *s, const fk_observations *all) 
     for (int64_t k = count; k < count + HEIGHT; k++) s->rows[k] = all->rows + all->count * stride;
 }
 
-/* Lists each lane's own observations. Short lists are filled up with the zero row after the last. */
+/* Lists each lane's own observations. Short lists are filled up with a row of zeros. */
 STEP void list_places(const local_system *s) {
     const neighbours *found = &s->found;
     for (int l = 0; l < DLANES; l++) {

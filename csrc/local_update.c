@@ -3,9 +3,12 @@
  *     (t(C) − I) a + (aᵀ m(C) Sᵀδ) 1,    or, with an innovation per member in D,    Dᵀ S m(C) a.
  *
  * Each lane is one site. C is reduced to tridiagonal form, and m and t are applied as sums of
- * shifted solves. A bound on C's spectrum picks a rule that is exact to rounding up to that bound.
+ * shifted solves. A bound on C's spectrum picks a rule that is accurate to 1e-13 up to that bound.
  * A site whose C is too ill-conditioned for that to hold is left untouched, and reported.
- * All arithmetic is in double, whatever the members' precision. */
+ * All arithmetic is in double, whatever the members' precision.
+ *
+ * In order: neighbour_search.h finds the observations, local_system.h forms and reduces C,
+ * state_tile.h brings the rows, and local_rows.h analyses them. */
 #include "local_update.h"
 
 #if FK_BITS == 64
@@ -25,7 +28,7 @@ INLINE int64_t transform_stride(int64_t members) { return (members + HEIGHT) | 1
 /* Analyses and rotates the rows in blocks[0], and returns where the result is. */
 static const vdouble *analyse(const workspace *w, const fk_local_job *job, int width) {
     const local_system *s = &w->system;
-    const int64_t members = job->observations.members;
+    const int64_t members = s->members;
     const shared_matrix rotation = {w->rotation, 1, 0};
     vdouble *a = s->blocks[0], *out = s->blocks[1];
     if (w->has_transform) {
@@ -41,7 +44,7 @@ static const vdouble *analyse(const workspace *w, const fk_local_job *job, int w
 
 /* Whether `rows` rows are cheaper through the whole transform, in multiply-adds at full rate. */
 static int transform_pays(const local_system *s, const fk_local_job *job, int64_t rows) {
-    const int64_t members = job->observations.members, size = s->t.size;
+    const int64_t members = s->members, size = s->t.size;
     int64_t direct = 4 * size * size + 10 * size * s->t.poles;
     if (s->in_observation_space || s->per_member) direct += 2 * members * s->found.count;
     if (job->rotation) direct += members * members;
@@ -123,8 +126,9 @@ static int64_t triage(local_system *s, const fk_local_job *job, int64_t at, int6
     int64_t points = 0;
     s->rule = job->rules;
     for (int l = 0; l < count; l++) {
-        job->outcome[at + l] = bound[l] == 0 ? FK_UNREACHED : accurate[l] ? FK_UPDATED : FK_DEFERRED;
-        if (job->outcome[at + l] != FK_UPDATED) continue;
+        uint8_t *outcome = job->outcome + at + l;
+        *outcome = bound[l] == 0 ? FK_UNREACHED : accurate[l] ? FK_UPDATED : FK_DEFERRED;
+        if (*outcome != FK_UPDATED) continue;
         while (s->rule->bound < bound[l]) s->rule++;
         points = max64(points, points_at(job, at + l));
     }

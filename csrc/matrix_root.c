@@ -1,11 +1,12 @@
-/* The principal square root by the scaled Denman–Beavers iteration in product form (Higham 2008,
- * Eq. 6.29). From X = M = C + ¼, with μ = |det M|^(−1/2n):
+/* The principal square root by the scaled Denman–Beavers iteration in product form (Higham 2008).
+ * From X = M = C + ¼, with μ = |det M|^(−1/2n):
  *
  *     X ← ½ μ X (I + μ⁻² M⁻¹),    M ← ½ I + ¼ (μ² M + μ⁻² M⁻¹).
  *
  * This is Newton's iteration for the matrix sign, so it can reach no root but the principal one.
  * A negative determinant proves that there is none. A matrix that neither converges nor has one,
- * or whose root fails the final check, is left undecided. Rows are padded with zeros to whole blocks. */
+ * or whose root fails the final check, is left undecided.
+ * Matrices are padded with zeros to whole blocks. */
 #include "matrix_root.h"
 
 #if FK_BITS == 64
@@ -189,7 +190,8 @@ int FK_NAME(fk_pi_transform)(const fk_root_job *job, int64_t start, int64_t stop
                          rest, rest + PANEL * stride, (int64_t *)(rest + PANEL * (stride + rows))};
     for (int64_t k = start; k < stop; k++) {
         memset(memory, 0, bytes);
-        job->outcome[k] = (uint8_t)transform(&w, job->c + k * size * size, job->g + k * size * size);
+        const int64_t at = k * size * size;
+        job->outcome[k] = (uint8_t)transform(&w, job->c + at, job->g + at);
     }
     scratch_free(memory);
     return FK_OK;

@@ -88,7 +88,8 @@ INLINE int descend(const fk_reach *reach, const vdouble site[3], double limit, i
             int64_t count = found->count, *restrict index = found->index;
             vdouble *restrict weight = found->weight;
             for (int64_t k = at.start; k < at.stop; k++) {
-                weight[count] = squared_distance(site, tree->positions + 3 * k, reach->periods, wraps);
+                const double *position = tree->positions + 3 * k;
+                weight[count] = squared_distance(site, position, reach->periods, wraps);
                 index[count] = tree->order[k];
                 count += any_lane(weight[count] <= limit);
             }
@@ -107,14 +108,16 @@ static inline int search_tree(const fk_reach *reach, const int64_t sites[DLANES]
     const vdouble site[3] = {vd_load(along[0]), vd_load(along[1]), vd_load(along[2])};
     double longest = reach->radius * TAPER_EDGE;
     if (reach->spherical) longest = longest < acos(-1) ? 2 * sin(longest / 2) : INFINITY;
-    const double limit = longest * longest, per_radius = 1 / reach->radius, *periods = reach->periods;
+    const double limit = longest * longest, per_radius = 1 / reach->radius;
+    const double *periods = reach->periods;
     const int wraps = isfinite(periods[0]) || isfinite(periods[1]) || isfinite(periods[2]);
     if (wraps ? descend(reach, site, limit, 1, found) : descend(reach, site, limit, 0, found))
         return FK_NO_MEMORY;
     for (int64_t k = 0; k < found->count; k++) {
         const vdouble squared = found->weight[k];
         const vdouble distance = reach->spherical ? arc(squared, longest) : vd_sqrt(squared);
-        const vdouble weight = taper_weight(reach->taper, vd_min(distance * per_radius, vd_splat(1)));
+        const vdouble ratio = vd_min(distance * per_radius, vd_splat(1));
+        const vdouble weight = taper_weight(reach->taper, ratio);
         found->weight[k] = vd_select(squared <= limit, weight, vd_splat(0));
     }
     return FK_OK;

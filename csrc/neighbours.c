@@ -20,7 +20,7 @@ static void split(const fk_tree *tree, int axis, int64_t low, int64_t middle, in
     const double *along = tree->positions + axis;
     for (uint64_t state = 1; low < high;) {
         state = state * 6364136223846793005u + 1442695040888963407u;
-        const double pivot = along[3 * (low + (int64_t)((state >> 24) % (uint64_t)(high - low + 1)))];
+        const double pivot = along[3 * (low + (int64_t)(state >> 24) % (high - low + 1))];
         int64_t i = low, j = high;
         while (i <= j) {
             while (along[3 * i] < pivot) i++;

@@ -32,7 +32,7 @@ typedef struct {
     int taper;
 } fk_reach;
 
-/* Each site's observations and weights, as rows cut off at `width`. Items are entries of `sites`. */
+/* Each site's observations and weights, in rows cut off at `width`. Items index `sites`. */
 typedef struct {
     const fk_reach *reach;
     const int64_t *sites;

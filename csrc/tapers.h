@@ -45,7 +45,8 @@ INLINE vdouble arc(vdouble squared, double longest) {
         return chord;
     }
 #pragma GCC unroll 11
-    for (int k = 21; k > 0; k -= 2) sum = 1 + sum * (squared * (0.25 * k * k / ((k + 1) * (k + 2))));
+    for (int k = 21; k > 0; k -= 2)
+        sum = 1 + sum * (squared * (0.25 * k * k / ((k + 1) * (k + 2))));
     return chord * sum;
 }
 

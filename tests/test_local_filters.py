@@ -133,6 +133,16 @@ def test_a_full_covariance_is_cut_to_each_points_observations(simd, rng, name, m
     assert_allclose(result.ensemble, expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("name", SYMMETRIC)
+@pytest.mark.parametrize("members", [5, 40])
+def test_sharp_correlated_observations_stay_accurate(rng, name, members):
+    x, predicted, y, coords, distance = on_a_line(rng, members, 9, 30)
+    cov = 1e-8 * (np.exp(-plain.flat_distance(coords, coords)) + np.eye(30)) / 2
+    weights = plain.taper("gaspari-cohn", distance, 6)
+    result, expected = both(name, x, predicted, y, cov, coords, weights, fe.Grid(9), radius=6)
+    assert_allclose(result.ensemble, expected, rtol=0, atol=1e-6)
+
+
 def test_correlated_and_independent_sets_mix(rng):
     x, predicted, y, coords, distance = on_a_line(rng, 6, 20, 18)
     cov = np.diag(rng.uniform(1, 2, 18))

@@ -107,3 +107,27 @@ def test_resampling_refuses_an_operator_without_a_matrix(rng):
     method = fe.LETKF(2, resampling=fe.Resampling("orthogonal"))
     with pytest.raises(fe.InputError, match="linear operator"):
         fe.analyze(rng.normal(size=(5, 4)), observations, method)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: fe.LETKF(3, resampling=fe.Resampling(sample=x)),
+        lambda x: fe.PiEnKF(radius=3, errors=x),
+    ],
+    ids=["sample", "errors"],
+)
+def test_a_methods_own_states_may_be_the_ensemble_that_is_overwritten(rng, make):
+    x, observations = rng.normal(size=(6, 9)), fe.FieldObs(np.ones(9), 1.0)
+    apart = fe.analyze(x, observations, make(x))
+    together = fe.analyze(x, observations, make(x), out=x)
+    assert_array_equal(together.ensemble, apart.ensemble)
+    assert_array_equal(together.errors, apart.errors)
+
+
+def test_resampling_refuses_grids_with_different_coordinates(rng):
+    state = {"a": rng.normal(size=(5, 4)), "b": rng.normal(size=(5, 2, 2))}
+    grids = {"a": fe.Grid(4), "b": fe.Grid.latlon([0, 1], [0, 1])}
+    method = fe.LETKF(2, resampling=fe.Resampling("orthogonal"))
+    with pytest.raises(fe.InputError, match="different coordinates"):
+        fe.analyze(state, fe.FieldObs(np.ones(4), 1.0, variable="a"), method, grid=grids)

@@ -91,15 +91,15 @@ class PiEnKF(TransformMethod):
             space.perturbed = seen + (space.deviations - space.perturbed)  # HF + E
         space.deviations = seen
 
+        no_data = replace(space, innovations=np.zeros((len(space), 1)))
+        analysed, moved = ([np.empty_like(array) for array in errors] for _ in range(2))
+        self._transform(problem, no_data, errors, analysed, centred=False)
         # The members gain what the errors would, given each member's innovation.
-        moved = [np.empty_like(array) for array in errors]
         report = self._transform(problem, space, errors, moved, centred=False)
         for variable, before, after in zip(problem.variables, errors, moved, strict=True):
             after -= before
             np.add(variable.forecast, after, out=variable.analysis)
-        no_data = replace(space, innovations=np.zeros((len(space), 1)))
-        self._transform(problem, no_data, errors, moved, centred=False)
-        report.states["errors"] = moved
+        report.states["errors"] = analysed
         return report
 
 

@@ -138,7 +138,11 @@ def _covariance_direction(problem: Problem, background: Array) -> _Direction:
 
 def _sample_direction(problem: Problem) -> _Direction:
     """The Kalman increment of the sample's mean, for the innovation d."""
-    sample = problem.states["sample"]
+    # It is read after the analysis, which may be written over it.
+    sample = [
+        states.copy() if np.may_share_memory(states, variable.analysis) else states
+        for states, variable in zip(problem.states["sample"], problem.variables, strict=True)
+    ]
     if len(sample[0]) < 2:
         raise InputError(f"sample needs at least 2 states, not {len(sample[0])}")
     predicted = _predict(problem, sample)

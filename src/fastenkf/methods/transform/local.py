@@ -21,6 +21,7 @@ from fastenkf.parallel import map_ranges
 
 _WORK_PER_TASK = 1 << 22
 _SITES_PER_TILE = 32
+_MOST_TILES_PER_TASK = 16
 # With correlated errors the kernel's cost is cubic in both the members and the observations at a
 # site. Beyond this many of either, LAPACK is faster.
 _MOST_CORRELATED = 300
@@ -83,8 +84,8 @@ def update_sites(
     )  # fmt: skip
     members = space.deviations.shape[1]
     work = members * (members + 50) * (1 + len(layers) // 6)
-    step = _SITES_PER_TILE * math.ceil(_WORK_PER_TASK / (_SITES_PER_TILE * work))
-    map_ranges(update, reach.sites, step, threads)
+    tiles = min(math.ceil(_WORK_PER_TASK / (_SITES_PER_TILE * work)), _MOST_TILES_PER_TASK)
+    map_ranges(update, reach.sites, tiles * _SITES_PER_TILE, threads)
     (deferred,) = (outcome == DEFERRED).nonzero()
     if not len(deferred):
         return Counter()

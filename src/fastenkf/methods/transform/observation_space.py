@@ -15,6 +15,7 @@ from fastenkf.errors import InputError
 from fastenkf.limits import require_dense
 from fastenkf.localization.settings import Localization
 from fastenkf.problem import Observed, Problem
+from fastenkf.regridding import check_same_coordinates
 
 
 @dataclass(eq=False)
@@ -100,7 +101,7 @@ class ObservationSpace:
         blocks[..., range(len(touched)), range(len(touched))] = 1.0
         joined = np.concatenate(self._matrices(), axis=-1)
         for at in np.ndindex(blocks.shape[:-2]) if len(touched) else ():
-            factor = linalg.cholesky(blocks[at], lower=True, check_finite=False)
+            factor = linalg.cholesky(blocks[at].T, lower=True, overwrite_a=True, check_finite=False)
             joined[at][touched] = linalg.solve_triangular(
                 factor, joined[at][touched], lower=True, check_finite=False
             )
@@ -139,11 +140,14 @@ def observe(
     space = ObservationSpace.of(predicted, values, join([one.variance for one in sets]), errors)
     full = [one for one in sets if one.cov is not None]
     if full:
-        require_dense("the observation error covariance", sum(len(one.values) for one in full))
-        roots = [np.sqrt(one.variance) for one in full]
-        blocks = [one.cov / np.outer(root, root) for one, root in zip(full, roots, strict=True)]
+        size, start = sum(len(one.values) for one in full), 0
+        require_dense("the observation error covariance", size)
+        space.correlations = np.zeros((size + 1, size + 1))
+        for one in full:
+            own, root = slice(start, start := start + len(one.values)), np.sqrt(one.variance)
+            np.divide(one.cov, root, out=space.correlations[own, own])
+            space.correlations[own, own] /= root[:, None]
         correlated = join([np.full(len(one.values), one.cov is not None) for one in sets])
-        space.correlations = linalg.block_diag(*blocks, 0.0)
         space.correlation_rows = np.where(correlated, np.cumsum(correlated) - 1, -1)
     return space
 
@@ -172,6 +176,7 @@ def _locate(space: ObservationSpace, problem: Problem, localization: Localizatio
             localization.check_weights(variable.grid.size, problem.observations_given)
         space.places = join([one.numbers() for one in sets])
     elif localization.is_horizontal:
+        check_same_coordinates(problem.variables)
         for one, given in zip(sets, coords, strict=True):
             if given is None:
                 raise InputError(
