@@ -1,6 +1,7 @@
 """The one call."""
 
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def analyze(
     ensemble
         An array `(members, *layers, *grid)`, a mapping of name to such arrays, or an xarray
         DataArray or Dataset. A point that is NaN or masked in every member stays as it is.
+        With Dask arrays in it, the call reads it block by block and the result is lazy.
     observations
         One observation set, or a list of them.
     method
@@ -52,7 +54,7 @@ def analyze(
         A seed or a generator. A seed gives the same bits at any thread count.
     threads
         By default the cores that this process may use, capped by `FASTENKF_NUM_THREADS` or
-        `OMP_NUM_THREADS`.
+        `OMP_NUM_THREADS`. With Dask it counts for each task, and is 1 by default.
     out
         Where to write; `out=ensemble` works in place. Otherwise no input is changed.
 
@@ -61,12 +63,19 @@ def analyze(
     InputError
         For input that cannot be analysed. The message names the cause.
     """
-    container = _open(ensemble, grid)
+    run: Callable[[Container, Settings, Any], Result] = analyze_in_memory
+    container = _open_lazily(ensemble, grid)
+    if container is None:
+        container = _open(ensemble, grid)
+    else:
+        from fastenkf.distributed.analysis import analyze_lazily
+
+        run, threads = analyze_lazily, 1 if threads is None else threads
     settings = Settings.read(
         container, observations, method,
         inflation=inflation, bounds=bounds, qc=qc, rng=rng, threads=threads,
     )  # fmt: skip
-    return analyze_in_memory(container, settings, out)
+    return run(container, settings, out)
 
 
 def _open(ensemble: Any, grid: Any) -> Container:
@@ -75,3 +84,23 @@ def _open(ensemble: Any, grid: Any) -> Container:
     from fastenkf.labelled import LabelledContainer
 
     return LabelledContainer(ensemble, grid)
+
+
+def _open_lazily(ensemble: Any, grid: Any) -> Container | None:
+    """The ensemble unread, if any of the state is a Dask array."""
+    if not _holds_dask(ensemble):
+        return None
+    from fastenkf.distributed.containers import open_lazily
+
+    container = open_lazily(ensemble, grid)
+    return container if _holds_dask([f.values for f in container.fields.values()]) else None
+
+
+def _holds_dask(given: Any) -> bool:
+    if "dask.array" not in sys.modules or isinstance(given, np.ndarray):
+        return False
+    if isinstance(given, Mapping):
+        return any(map(_holds_dask, given.values()))
+    if isinstance(given, (list, tuple)):
+        return any(map(_holds_dask, given))
+    return hasattr(given, "__dask_graph__") and given.__dask_graph__() is not None
