@@ -62,6 +62,6 @@ def run(quick: bool) -> Outcome:
             "the untuned DCT is below 0.50 with 2 members": default.loc[2] < 0.50,
             "it beats the tuned LETKF at every size": (default < tuned).all(),
         },
-        partial(draw_panels, panels={"Damped advection": rmse}),
+        partial(draw_panels, panels={"Damped advection": rmse}, references=labels[-1:]),
         size=(6.5, 3.4),
     )

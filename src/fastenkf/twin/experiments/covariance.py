@@ -35,6 +35,11 @@ def run(quick: bool) -> Outcome:
             "both errors are within 10% of the theorem": np.allclose(measured, predicted, rtol=0.1),
             "the spectral estimate is closer at every size": (measured[1] < measured[0]).all(),
         },
-        partial(draw_panels, panels={"Error of the covariance": errors}, label="E‖C − estimate‖²"),
+        partial(
+            draw_panels,
+            panels={"Error of the covariance": errors},
+            label="E‖C − estimate‖²",
+            references=labels[2:],
+        ),
         size=(6.5, 3.4),
     )

@@ -13,7 +13,7 @@ from fastenkf.twin.recipes import standard_lorenz96
 
 
 def run(quick: bool) -> Outcome:
-    setup = standard_lorenz96(200 if quick else 1000, 100, n=64, where=np.arange(64) % 2 == 0)
+    setup = standard_lorenz96(200 if quick else 600, 100, n=64, where=np.arange(64) % 2 == 0)
     filters = {"LETKF, radius 5": LETKF(5), "DCT": SpectralEnKF()}
     inflation = [1.0, 1.1] if quick else [1.0, 1.025, 1.05, 1.075, 1.1, 1.15]
     rmse = sweep(setup, filters, 5, inflation=inflation, seeds=1 if quick else 3).rmse.mean("seed")
