@@ -5,6 +5,7 @@ that is built on eigenvectors must pay. The plain filters are timed on a share o
 """
 
 import timeit
+from itertools import cycle, islice
 
 import numpy as np
 import pytest
@@ -39,12 +40,11 @@ class Case:
             self.x, self.observations, method, grid=self.grid, rng=0, threads=threads
         )
 
-    def problems(self, count):
-        """For evenly spread points: the point, S, δ, and the observations' indices and scales."""
+    def problems(self):
+        """Endlessly, in random order: a point, S, δ, and the observations' indices and scales."""
         tree, mean = spatial.cKDTree(self.coords), self.predicted.mean(axis=0)
         deviations, innovations = (self.predicted - mean).T.astype(float), self.y - mean
-        chosen = np.random.default_rng(1).choice(len(self.points), count, replace=False)
-        for point in chosen:
+        for point in cycle(np.random.default_rng(1).permutation(len(self.points))):
             near = np.array(tree.query_ball_point(self.points[point], self.radius), int)
             distance = np.linalg.norm(self.coords[near] - self.points[point], axis=1)
             weight = taper_weights("gaspari-cohn", distance, self.radius)
@@ -52,7 +52,8 @@ class Case:
             yield point, deviations[near] * scale[:, None], innovations[near] * scale, near, scale
 
     def floor(self, count):
-        matrices = np.array([s.T @ s for _, s, *_ in self.problems(count)]) + np.eye(self.members)
+        identity = np.eye(self.members)
+        matrices = np.array([identity + s.T @ s for _, s, *_ in islice(self.problems(), count)])
         return {
             "baseline": lambda: np.linalg.eigh(matrices),
             "against": "eigh floor",
@@ -60,22 +61,16 @@ class Case:
         }
 
     def plain(self, count, solve):
-        """The loop alone is timed, with the search, but not its preparation."""
+        """A loop over the next `count` points at each call. The tree is built before."""
         state = self.x.reshape(*self.x.shape[:2], -1)
-        problems = iter(())
-
-        def restart():
-            nonlocal problems
-            problems = self.problems(len(self.points))
-            next(problems)
+        problems = self.problems()
+        next(problems)
 
         def run():
-            for _, (point, *problem) in zip(range(count), problems, strict=False):
+            for point, *problem in islice(problems, count):
                 a = state[..., point] - state[..., point].mean(axis=0)
                 _ = state[..., point] + solve(*problem).T @ a
 
-        restart()
-        assert 6 * count < len(self.points)
         return {"baseline": run, "against": "NumPy/SciPy loop", "share": count / len(self.points)}
 
 
@@ -112,7 +107,7 @@ def plain_letkf(s, innovations, near, scale):
 def test_local_filters_against_the_eigh_floor(compare, method, members):
     case = Case(members)
     name = f"{type(method).__name__}, local, 192×192, N = {members}"
-    floor = case.floor({20: 2000, 40: 800, 100: 400}[members])
+    floor = case.floor({20: 2000, 40: 1000, 100: 300}[members])
     compare(name, case.ours(method), **floor, target="15×", rounds=200 // members)
 
 

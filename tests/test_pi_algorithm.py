@@ -1,5 +1,7 @@
 """The π-algorithm: its identities, its solvers and its extension."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import transform_formulas as plain
@@ -11,6 +13,8 @@ from test_local_filters import SEED, drawn_errors
 
 import fastenkf as fe
 from fastenkf._kernels import matrix_root
+from fastenkf.methods.transform.observation_space import ObservationSpace
+from fastenkf.methods.transform.pi_solvers import NON_SYMMETRIC
 from fastenkf.methods.transform.schemes import HALF_GAIN, KALMAN, PI
 
 VARIANTS = ["deterministic", "perturbed", "perturbed-symmetric"]
@@ -103,6 +107,19 @@ def test_the_printed_form_is_accurate_in_full_and_in_low_rank(rng, members, std,
     result = fe.analyze(x, observations, fe.PiEnKF("perturbed"), rng=SEED).ensemble
     expected = plain.analysis("pi-printed", x, x, y, cov, errors=drawn_errors(members, cov))
     assert_allclose(result, expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("count", [8, 40])
+def test_the_printed_form_is_accurate_for_sharp_observations_that_repeat_each_other(rng, count):
+    """Mixing in rows that no member predicts, orthogonally, must change nothing."""
+    deviations, noise = 1e4 * rng.normal(size=(count, 12)), rng.normal(size=(count, 12))
+    deviations[3:] = 0
+    perturbed = deviations - noise
+    rows = [deviations, 1e4 * rng.normal(size=(count, 1)) - perturbed, perturbed]
+    mixing = np.linalg.qr(rng.normal(size=(count, count)))[0]
+    few = NON_SYMMETRIC.factors(ObservationSpace(*(a[:3] for a in rows)), Counter())
+    many = NON_SYMMETRIC.factors(ObservationSpace(*(mixing @ a for a in rows)), Counter())
+    assert_allclose(many.left @ many.right, few.left @ few.right, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("variant", ["deterministic", "perturbed-symmetric"])

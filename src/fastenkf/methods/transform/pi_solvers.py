@@ -12,7 +12,7 @@ from scipy import linalg
 
 from fastenkf._kernels import matrix_root
 from fastenkf.arrays import Array
-from fastenkf.methods.transform.modes import Factors, decompose
+from fastenkf.methods.transform.modes import SAFE_TRACE, Factors, decompose, singular_values
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import PI, Scheme
 
@@ -29,9 +29,14 @@ class _NonSymmetric(Scheme):
     def factors(self, space: ObservationSpace, counts: Counter[str]) -> Factors:
         assert space.perturbed is not None
         s, innovations, perturbed = _stacked(space.deviations, space.innovations, space.perturbed)
-        count, members = s.shape[1:]
+        low_rank = s.shape[1] < s.shape[2]
+        if np.einsum("kpn,kpn->k", s, s).max() > SAFE_TRACE:
+            # Sharp observations that repeat each other would cancel; independent ones do not.
+            basis, singular, directions = singular_values(s)
+            s, low_rank = singular[..., None] * directions, True
+            innovations, perturbed = _t(basis) @ innovations, _t(basis) @ perturbed
         per_member = innovations.shape[-1] > 1
-        if count < members:
+        if low_rank:
             # The low-rank form: g(C) = I − Sᵀ g(S̃Sᵀ)² S̃, and g(C) Sᵀ = Sᵀ g(S̃Sᵀ).
             g, real = _g(perturbed @ _t(s))
             left, right = -_t(g @ g @ perturbed), s
