@@ -1,0 +1,1 @@
+"""Stand-ins for the filters of other packages: `dapper`, `filterpy` and `esmda`."""
