@@ -238,7 +238,7 @@ def test_packed_values_keep_their_fill_and_never_wrap(tmp_path, method):
 
 @pytest.fixture
 def image(ensemble):
-    return (ensemble.t[0, 1] + 0.5).drop_attrs().assign_attrs(units="K")
+    return xr.DataArray(ensemble.t[0, 1] + 0.5, attrs={"units": "K"})
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def image(ensemble):
         (lambda a: a.transpose().sortby("lat"), ""),
         (lambda a: a.assign_coords(lon=a.lon % 360).sortby("lon"), ""),
         (lambda a: (a - 273.15).assign_attrs(units="degree_Celsius"), ""),
-        (lambda a: (a * 1.8 - 459.67).drop_attrs(), "--obs-units degF --obs-std 0.9"),
+        (lambda a: (a * 1.8 - 459.67).assign_attrs(units=""), "--obs-units degF --obs-std 0.9"),
         (lambda a: a.drop_vars("plev"), "--level 500"),
         (lambda a: a, "--level 850"),
         (lambda a: a.rename("T"), ""),

@@ -161,7 +161,8 @@ def test_wrf_takes_one_station(katrina, tmp_path, method):
     value = forecast[:, 0, 20, 30].mean() + 1
     (tmp_path / "one.csv").write_text(f"lat,lon,level,T,std\n{lat},{lon},0,{value},0.2\n")
     out = tmp_path / "out"
-    succeeded(direct(*members, "--time", "1", "--obs", tmp_path / "one.csv", *method, "-o", out))
+    options = ["--time", "1", "--variables", "T,U", "--obs", tmp_path / "one.csv", *method]
+    succeeded(direct(*members, *options, "-o", out))
     analysed = [out / path.name for path in members]
     increment = (at_15_utc(analysed, "T") - forecast).mean(0)[0]
     wind = (at_15_utc(analysed, "U") - at_15_utc(members, "U")).mean(0)[0]
@@ -181,7 +182,7 @@ def ocean(data, tmp_path_factory):
     return source, perturbed_copies(source, tmp_path_factory.mktemp("sst"), {"sst": 1.0}, 6, 0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "morphing"])
 def test_land_stays_masked_under_every_method(ocean, tmp_path, method):
     source, members = ocean
     sea = xr.load_dataset(source).sst.squeeze()
@@ -189,12 +190,13 @@ def test_land_stays_masked_under_every_method(ocean, tmp_path, method):
     assert sea.sel(lat=41, lon=354).isnull()
     buoys = tmp_path / "buoys.csv"
     buoys.write_text("id,lat,lon,sst (K)\ncoast,41,-7.5,288\nsahara,22,10,300\n")
+    stations = [] if method == "morphing" else ["--obs", buoys]
     run = (installed if method == "spectral" else direct)(
-        *members, "--obs", source, "--obs", buoys, "--map", "sst=sst", "--obs-std", "0.3",
-        "--method", method, *METHODS[method], "-o", tmp_path / "out",
+        *members, "--obs", source, *stations, "--map", "sst=sst", "--obs-std", "0.3",
+        "--method", method, *METHODS.get(method, []), "-o", tmp_path / "out",
     )  # fmt: skip
     assert f"{int(sea.count()):,} used" in succeeded(run).out
-    assert "1 used, 1 dropped (1 masked)" in run.out
+    assert ("1 used, 1 dropped (1 masked)" in run.out) == bool(stations)
     analysed = [tmp_path / "out" / path.name for path in members]
     assert changed(members[0], analysed[0]) == {"sst"}
     before, after = (
@@ -202,7 +204,7 @@ def test_land_stays_masked_under_every_method(ocean, tmp_path, method):
     )
     assert_array_equal(after == -999, before == -999)
     errors = [abs(state.mean(0) - stored(source)[1]["sst"]).mean() for state in (before, after)]
-    assert errors[1] < (0.6 if METHODS[method] or method == "spectral" else 1) * errors[0]
+    assert errors[1] < (1 if method in ("etkf", "enkf") else 0.6) * errors[0]
 
 
 def test_morphing_runs_on_the_whole_radar_composite_with_its_gaps(data, tmp_path):
