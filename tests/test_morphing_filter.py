@@ -133,6 +133,13 @@ def test_a_storm_far_out_of_the_radars_sight_keeps_its_place_and_spread():
     np.testing.assert_allclose(analysis[..., 220:], forecast[..., 220:], atol=0.01)
 
 
+def test_an_error_spectrum_applies_to_the_residual(storm, image):
+    method = fe.MorphingEnKF(fe.SpectralEnKF(update="sqrt"))
+    white = fe.FieldObs(image, spectrum=np.full((128, 128), 0.05**2), variable="rain")
+    found, expected = fe.analyze(storm, white, method), analyse(storm, image, method)
+    np.testing.assert_allclose(found.ensemble["rain"], expected.ensemble["rain"], atol=1e-10)
+
+
 def test_two_radars_act_as_one_image(storm, image):
     west, east = image.copy(), image.copy()
     west[:, 64:] = east[:, :64] = np.nan
@@ -195,7 +202,7 @@ def test_a_variable_on_a_staggered_grid_moves_too(storm, image):
 
 def test_useless_data_leave_fine_detail_as_it_is(storm, image, rng):
     detailed = {**storm, "noise": rng.standard_normal((5, 128, 128))}
-    result = analyse(detailed, image, fe.MorphingEnKF(position_std=1e12), std=1e12)
+    result = analyse(detailed, image, fe.MorphingEnKF(position_std=1e200), std=1e12)
     np.testing.assert_allclose(result.ensemble["noise"], detailed["noise"], atol=1e-7)
 
 

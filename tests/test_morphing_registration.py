@@ -154,6 +154,7 @@ def test_a_known_map_is_recovered_on_any_rectangle(rng, shape):
     "convert",
     [
         np.float32,
+        lambda x: np.float32(3e38 * (2 * x - 1)),
         lambda x: 1e-150 * x,
         lambda x: 1e9 - 1e4 * x,
         lambda x: np.float32(1e5 + 100 * x),

@@ -151,6 +151,10 @@ def test_a_repair_leaves_the_map_alone_far_from_the_fold(rng):
     np.testing.assert_array_equal(morphing.unfold(sound), sound)
 
 
+def test_an_absurd_map_is_repaired_too(rng):
+    assert least_jacobian(morphing.unfold(1e307 * rng.standard_normal((2, 20, 20)))).min() > 0.099
+
+
 def test_the_bits_do_not_depend_on_the_threads(rng):
     displacement, images = smooth_map((400, 300), 8.0, rng), rng.standard_normal((3, 400, 300))
     for call, arguments in (

@@ -17,6 +17,8 @@ from fastenkf.problem import Observed, Problem
 from fastenkf.state import Variable
 from fastenkf.statistics import moments
 
+_USELESS_STD = 1e15  # pixels; anything larger acts the same, and its square could overflow
+
 
 class Morphed(NamedTuple):
     """An ensemble in the morphing representation."""
@@ -81,7 +83,7 @@ def _variable(name: str, images: Array, threads: int) -> Variable:
 def _observe_map(variables: list[Variable], values: Array, std: float) -> Observed:
     """The last variable, observed whole."""
     selection = Selection(len(variables) - 1, slice(0, values.size))
-    variance = np.broadcast_to(float(std) ** 2, values.size)
+    variance = np.broadcast_to(min(float(std), _USELESS_STD) ** 2, values.size)
     return Observed("the data's map", variables, selection, values.ravel(), variance)
 
 

@@ -68,7 +68,10 @@ _UNSCALED = Scale(0.0, 1.0)
 def build(image: Array, scale: Scale = _UNSCALED) -> list[Level]:
     """The levels of an image with NaN in its gaps, finest first."""
     # Values far outside the scale cannot be matched anyway, and their squares would overflow.
-    values = np.clip((image - scale.low) / scale.extent, -1e6, 1e6).astype(np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = np.subtract(image, scale.low, dtype=np.float64)
+        scaled /= scale.extent
+    values = scaled.clip(-1e6, 1e6, out=scaled).astype(np.float32)
     gaps = np.isnan(values)
     stack = np.stack([np.where(gaps, 0, values), ~gaps]) if gaps.any() else values[None]
     levels, shape, width = [], image.shape, _FIRST_BLUR

@@ -90,6 +90,9 @@ def unfold(displacement: Array) -> bool:
     """
     radius, repaired = 1, False
     while (tight := ~(jacobians(displacement) >= LEAST_JACOBIAN)).any():
+        if not repaired:
+            # No pixel can move further than across the domain; larger values could overflow.
+            np.clip(displacement, -max(tight.shape), max(tight.shape), out=displacement)
         if radius < max(tight.shape):
             _smooth_around(displacement, tight, radius)
             radius += 1 + radius // 4
