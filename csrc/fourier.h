@@ -1,3 +1,21 @@
+/* The passes before and after FFTW that make its complex FFT an orthonormal transform of real
+ * fields, one axis at a time.
+ *
+ * Two real lines a and b go through one FFT, as V = FFT(a + ib). Items are such complex lines.
+ * `gather` copies a tile of them into a buffer that stays in cache, FFTW transforms the buffer's
+ * rows, which is its fastest case, and `scatter` puts the result back.
+ *
+ * DCT-II (Makhoul 1980). The even samples are put first, and the odd ones follow in reverse.
+ * Then, with t(k) = exp(−iπk/2n)/√(2n) and t(0) = 1/√n,
+ *     X(k) = t(k)·V(k) + conj t(k)·V(n−k),    V(k)/n = conj t(k)·(X(k) − i·X(n−k)),
+ * where the second term is absent at k = 0. Re X and Im X are the coefficients of a and b.
+ *
+ * DST-II is the DCT of the line with its odd samples negated, in reverse order of modes. That
+ * order is kept.
+ *
+ * FFT. Along the last axis, A(k) = (V(k) + conj V(−k))/2 and B(k) = (V(k) − conj V(−k))/2i. The
+ * modes 0 < k < n/2 are stored as √2·(Re, Im), row after row, and the real modes 0 and n/2 go to
+ * `edges`. Along the other axes, each (Re, Im) is a complex line already. */
 #ifndef FK_FOURIER_H
 #define FK_FOURIER_H
 
@@ -5,24 +23,26 @@
 
 enum { FK_FFT = 0, FK_DCT = 1, FK_DST = 2 };
 
-/* The passes before and after a complex FFT that make it an orthonormal transform of real fields.
- * Items are the complex arrays in `buffer`; each carries `together` fields, 1 or 2. */
+/* Each field is (outer, length, inner), and is transformed along `length`. */
 typedef struct {
-    int kind, together;
-    int64_t shape[3];     /* leading axes of length 1 stand in for missing ones */
-    void *fields;         /* (count, size): values or coefficients, rows `stride` apart */
-    int64_t count, stride;
-    const double *mean;   /* (size), or NULL */
-    void *buffer;         /* complex (items, shape[0], shape[1], pitch) */
+    int kind, inverse;
+    int64_t outer, length, inner;
+    const void *source; /* (fields, size), rows `source_stride` apart */
+    void *target;       /* likewise; may be `source` */
+    int64_t source_stride, target_stride;
+    const double *mean;     /* rows only: (size) or NULL; subtracted forward, added on the way back */
+    void *edges;            /* rows of the FFT only: (fields, 1 or 2, outer) */
+    void *before, *after;   /* FFTW's input and output: complex (items, pitch) */
     int64_t pitch;
-    const void *twiddles; /* per axis, the real parts of t and then the imaginary parts */
+    const void *twiddles;   /* (2, length): Re t and Im t */
 } fk_fourier_job;
 
-/* Forward: values less the mean → buffer, FFT, buffer → coefficients. */
-FK_KERNEL(fk_fourier_load, fk_fourier_job)
-FK_KERNEL(fk_fourier_unpack, fk_fourier_job)
-/* Inverse: coefficients → buffer, backward FFT, buffer plus the mean → values. */
-FK_KERNEL(fk_fourier_pack, fk_fourier_job)
-FK_KERNEL(fk_fourier_store, fk_fourier_job)
+/* For inner = 1: an item is two neighbouring rows of one field. In place, the inverse must take
+ * its tiles from last to first, because the FFT's rows grow. */
+FK_KERNEL(fk_fourier_gather_rows, fk_fourier_job)
+FK_KERNEL(fk_fourier_scatter_rows, fk_fourier_job)
+/* Otherwise: an item is two neighbouring columns. */
+FK_KERNEL(fk_fourier_gather_columns, fk_fourier_job)
+FK_KERNEL(fk_fourier_scatter_columns, fk_fourier_job)
 
 #endif

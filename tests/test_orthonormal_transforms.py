@@ -32,21 +32,21 @@ def test_every_small_length_matches_the_reference(basis, simd, rng):
 
 @pytest.mark.parametrize("basis", BASES, ids=str)
 @given(shape=shapes, count=st.integers(1, 5), dtype=st.sampled_from(["f4", "f8"]))
-def test_members_that_share_a_transform_match_the_reference(basis, simd, shape, count, dtype):
+def test_strided_members_less_a_mean_match_the_reference(basis, simd, shape, count, dtype):
     rng = np.random.default_rng(count)
     x, mean = rng.standard_normal((count, *shape)).astype(dtype), rng.standard_normal(shape)
     tolerance = 50 * np.finfo(dtype).eps
-    paired = shifted_bases(basis, shape)[0]
-    rows = np.empty((count, 2, paired.size), dtype)[:, 1]
-    paired.analyse(x.reshape(count, -1), rows, mean.ravel())
+    inner = shifted_bases(basis, shape)[0]
+    rows = np.empty((count, 2, inner.size), dtype)[:, 1]
+    inner.analyse(x.reshape(count, -1), rows, mean.ravel())
     expected = plain.transform(basis, x - mean).reshape(count, -1)
-    assert_allclose(paired.to_public(rows), expected, rtol=0, atol=tolerance)
-    paired.synthesise(rows, mean.ravel())
+    assert_allclose(inner.to_public(rows), expected, rtol=0, atol=tolerance)
+    inner.synthesise(rows, mean.ravel())
     assert_allclose(rows, x.reshape(count, -1), rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("basis", [*BASES, "sym3", "coif5"], ids=str)
-@pytest.mark.parametrize("shape", [(7,), (151,), (22, 155), (64, 96)], ids=str)
+@pytest.mark.parametrize("shape", [(7,), (151,), (22, 155), (64, 96), (301, 270), (33, 47, 30)], ids=str)
 def test_awkward_shapes_keep_their_shape_and_are_orthonormal(basis, shape, simd, rng):
     x = rng.standard_normal((2, 3, *shape))
     transform = fe.transforms.get(basis, shape)

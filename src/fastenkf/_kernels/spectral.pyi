@@ -2,16 +2,18 @@ from collections.abc import Callable
 
 from fastenkf.arrays import Array
 
-def fourier(
-    buffer: Array,
+def fourier_axis(
+    buffers: Array,
     execute: Callable[[], None],
     kind: int,
-    together: int,
-    length: int,
+    inverse: bool,
+    view: tuple[int, int, int],
+    items: int,
     twiddles: Array,
-    values: Array | None,
-    fields: Array,
+    source: Array,
+    target: Array,
     mean: Array | None,
+    edges: Array | None,
 ) -> None: ...
 def wavelet(
     scratch: Array,

@@ -9,18 +9,21 @@ from fastenkf._kernels.cpu cimport check, variant
 
 cdef extern from "fourier.h" nogil:
     ctypedef struct fk_fourier_job:
-        int kind, together
-        int64_t shape[3]
-        void *fields
-        int64_t count, stride
+        int kind, inverse
+        int64_t outer, length, inner
+        const void *source
+        void *target
+        int64_t source_stride, target_stride
         const double *mean
-        void *buffer
+        void *edges
+        void *before
+        void *after
         int64_t pitch
         const void *twiddles
-    int fk_fourier_load(int, const fk_fourier_job *, int64_t, int64_t)
-    int fk_fourier_unpack(int, const fk_fourier_job *, int64_t, int64_t)
-    int fk_fourier_pack(int, const fk_fourier_job *, int64_t, int64_t)
-    int fk_fourier_store(int, const fk_fourier_job *, int64_t, int64_t)
+    int fk_fourier_gather_rows(int, const fk_fourier_job *, int64_t, int64_t)
+    int fk_fourier_scatter_rows(int, const fk_fourier_job *, int64_t, int64_t)
+    int fk_fourier_gather_columns(int, const fk_fourier_job *, int64_t, int64_t)
+    int fk_fourier_scatter_columns(int, const fk_fourier_job *, int64_t, int64_t)
 
 
 cdef extern from "wavelet.h" nogil:
@@ -81,30 +84,33 @@ cdef const double *first_of(const double[::1] optional) noexcept:
     return NULL if optional is None else &optional[0]
 
 
-def fourier(floating[:, :, :, ::1] buffer, execute, int kind, int together, int64_t length,
-            const floating[::1] twiddles, const floating[:, :] values, floating[:, :] fields,
-            const double[::1] mean):
-    """Transform `values` into `fields`; without `values`, transform `fields` back in place.
+def fourier_axis(floating[:, :, ::1] buffers, execute, int kind, bint inverse, tuple view,
+                 int64_t items, const floating[:, ::1] twiddles, const floating[:, :] source,
+                 floating[:, :] target, const double[::1] mean, floating[:, ::1] edges):
+    """Transform fields along the middle axis of their `view`, a tile of `items` at a time.
 
-    `execute` runs the FFT on `buffer`, which holds complex rows of `length` and some padding.
+    `execute` runs the FFT from the complex rows of `buffers[0]` to those of `buffers[1]`.
     """
-    cdef bint inverse = values is None
-    cdef int chosen = variant(sizeof(floating)), status
-    cdef int64_t items = buffer.shape[0]
-    cdef fk_layer out = rows_of[floating](fields)
-    cdef fk_layer source = out if inverse else rows_of[floating](values)
+    cdef fk_layer read = rows_of[floating](source), written = rows_of[floating](target)
     cdef fk_fourier_job job = fk_fourier_job(
-        kind, together, [buffer.shape[1], buffer.shape[2], length], source.at, fields.shape[0],
-        source.stride, first_of(mean), &buffer[0, 0, 0, 0],
-        buffer.shape[3] // 2, &twiddles[0])
-    with nogil:
-        status = (fk_fourier_pack if inverse else fk_fourier_load)(chosen, &job, 0, items)
-    check(status)
-    execute()
-    job.fields, job.stride = out.at, out.stride
-    with nogil:
-        status = (fk_fourier_store if inverse else fk_fourier_unpack)(chosen, &job, 0, items)
-    check(status)
+        kind, inverse, view[0], view[1], view[2], read.at, written.at, read.stride, written.stride,
+        first_of(mean), NULL, &buffers[0, 0, 0], &buffers[1, 0, 0], buffers.shape[2] // 2,
+        &twiddles[0, 0])
+    if edges is not None:
+        job.edges = &edges[0, 0]
+    cdef int chosen = variant(sizeof(floating))
+    cdef int64_t tile = buffers.shape[1], tiles = (items + tile - 1) // tile, turn, start = 0
+    gather = fk_fourier_gather_rows if job.inner == 1 else fk_fourier_gather_columns
+    scatter = fk_fourier_scatter_rows if job.inner == 1 else fk_fourier_scatter_columns
+    for turn in range(tiles + 1):
+        with nogil:
+            if turn > 0:
+                scatter(chosen, &job, start, min(start + tile, items))
+            start = tile * (tiles - 1 - turn if inverse and edges is not None else turn)
+            if turn < tiles:
+                gather(chosen, &job, start, min(start + tile, items))
+        if turn < tiles:
+            execute()
 
 
 def wavelet(floating[:, :, ::1] scratch, const int64_t[:, ::1] steps, const double[:, ::1] filters,

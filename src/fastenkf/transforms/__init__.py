@@ -59,5 +59,4 @@ def get(basis: str | Wavelet, shape: int | Sequence[int]) -> Transform:
         The shape of one field.
     """
     check_basis(basis)
-    # A caller's fields may differ in scale, so they do not share an FFT.
-    return Transform(shifted_bases(basis, Grid(shape).shape, paired=False)[0])
+    return Transform(shifted_bases(basis, Grid(shape).shape)[0])

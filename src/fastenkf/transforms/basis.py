@@ -25,7 +25,6 @@ class Basis(ABC):
 
     # How many modes are complex, taking two coefficients each; −1 in a real basis.
     pairs = -1
-    _fields_per_transform = 1
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
@@ -50,8 +49,7 @@ class Basis(ABC):
     @property
     def batch(self) -> int:
         """How many fields make one task."""
-        together = self._fields_per_transform
-        return together * max(1, _VALUES_PER_TASK // (together * self.size))
+        return max(1, _VALUES_PER_TASK // self.size)
 
     @abstractmethod
     def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:

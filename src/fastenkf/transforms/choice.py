@@ -19,12 +19,12 @@ def check_basis(basis: object) -> None:
 
 @lru_cache(maxsize=16)
 def shifted_bases(
-    basis: str | Wavelet, shape: tuple[int, ...], paired: bool = True
+    basis: str | Wavelet, shape: tuple[int, ...]
 ) -> tuple[Basis, ...]:
     """The basis on each shifted grid; there is one, unless a wavelet asks for shifts."""
     if basis == "dst1":
         return (InteriorSine(shape),)
     if isinstance(basis, str) and basis in _FOURIER:
-        return (_FOURIER[basis](shape, paired),)
+        return (_FOURIER[basis](shape),)
     wavelet = Wavelet(basis) if isinstance(basis, str) else basis
     return tuple(WaveletBasis(wavelet, shape, shift) for shift in range(wavelet.shifts))

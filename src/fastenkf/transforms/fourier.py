@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -12,32 +13,64 @@ from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.plans import plan_cache
 
 
-class _ThroughFFTW(Basis):
-    """`paired` sends two fields through each complex FFT, so that they share their rounding."""
+# A tile and its transform stay in a second-level cache.
+_TILE_BYTES = 1 << 17
+_FEWEST_COLUMNS = 8
 
+
+class _ThroughFFTW(Basis):
     _kind: int  # as in csrc/fourier.h
 
-    def __init__(self, shape: tuple[int, ...], paired: bool) -> None:
+    def __init__(self, shape: tuple[int, ...], row_of_modes: int | None = None) -> None:
         super().__init__(shape)
-        self._fields_per_transform = 2 if paired else 1
-        twiddles = np.concatenate([_twiddles(n) for n in self._padded_shape()])
-        self._twiddles = {8: twiddles, 4: twiddles.astype(np.float32)}
+        lengths = [n for n in shape if n > 1] or [1]
+        modes = [*lengths[:-1], lengths[-1] if row_of_modes is None else row_of_modes]
+        # Each axis as (outer, length, inner).
+        self._rows = self.size // lengths[-1], lengths[-1], 1
+        self._columns = [
+            (math.prod(modes[:k]), modes[k], math.prod(modes[k + 1 :]))
+            for k in range(len(modes) - 1 if modes[-1] else 0)
+        ]
+        self._twiddles = {
+            (n, size): _twiddles(n).astype(f"f{size}") for n in lengths for size in (4, 8)
+        }
 
-    def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
-        together, shape = self._fields_per_transform, self._padded_shape()
-        plan = plan_cache().take(-(-len(fields) // together), shape, fields.dtype)
-        execute = plan.backward if values is None else plan.forward
-        twiddles = self._twiddles[fields.itemsize]
-        kernels.fourier(
-            plan.buffer, execute, self._kind, together, shape[2], twiddles, values, fields, mean
-        )
+    def _transform(
+        self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
+    ) -> None:
+        inverse = values is None
+        if values is not None:
+            self._along(self._rows, inverse, values, fields, mean, edges)
+        for view in self._columns:
+            self._along(view, inverse, fields, fields)
+        if inverse:
+            self._along(self._rows, inverse, fields, fields, mean, edges)
+
+    def _along(
+        self,
+        view: tuple[int, int, int],
+        inverse: bool,
+        source: Array,
+        target: Array,
+        mean: Array | None = None,
+        edges: Array | None = None,
+    ) -> None:
+        outer, length, inner = view
+        lines = len(target) * ((outer + 1) // 2 if inner == 1 else outer * ((inner + 1) // 2))
+        most = max(_TILE_BYTES // (2 * length * target.itemsize), min(inner, _FEWEST_COLUMNS))
+        tile = math.ceil(lines / math.ceil(lines / most))
+        plan = plan_cache().take(tile, length, target.dtype)
+        kernels.fourier_axis(
+            plan.buffers, plan.backward if inverse else plan.forward, self._kind, inverse, view,
+            lines, self._twiddles[length, target.itemsize], source, target, mean, edges,
+        )  # fmt: skip
         plan_cache().give_back(plan)
 
 
 def _twiddles(n: int) -> Array:
     factors = np.exp(-0.5j * np.pi / n * np.arange(n)) / math.sqrt(2 * n)
     factors[0] = 1 / math.sqrt(n)
-    return np.concatenate([factors.real, factors.imag])
+    return np.array([factors.real, factors.imag])
 
 
 class Cosine(_ThroughFFTW):
@@ -60,15 +93,49 @@ class Fourier(_ThroughFFTW):
 
     _kind = 0
 
-    def __init__(self, shape: tuple[int, ...], paired: bool) -> None:
-        super().__init__(shape, paired)
-        flat = np.arange(self.size, dtype=np.min_scalar_type(-self.size)).reshape(shape)
-        mirror = flat[np.ix_(*(-np.arange(n) % n for n in shape))]
-        first, real = flat < mirror, flat == mirror
-        self.pairs = int(np.count_nonzero(first))
-        # Each mode's flat index in the full spectrum, and that of its conjugate.
-        self._own = np.concatenate([flat[first], flat[real]])
-        self._conjugate = np.concatenate([mirror[first], mirror[real]])
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        *leading, length = [n for n in shape if n > 1] or [1]
+        super().__init__(shape, (length - 1) // 2 * 2)
+        # The real modes of the rows are fields of one dimension less: the edges.
+        self._edge_count = 2 - length % 2
+        self._edge_basis = Fourier(tuple(leading)) if leading else None
+        edge_pairs = self._edge_basis.pairs if self._edge_basis else 0
+        inner_pairs = math.prod(leading) * ((length - 1) // 2)
+        self.pairs = inner_pairs + self._edge_count * edge_pairs
+        # The edges' coefficients follow the others, the complex ones first.
+        is_real = np.tile(np.arange(math.prod(leading)) >= 2 * edge_pairs, self._edge_count)
+        self._edge_places = 2 * inner_pairs + np.argsort(np.argsort(is_real, kind="stable"))
+
+    def _transform(
+        self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
+    ) -> None:
+        edges = np.empty((len(fields), len(self._edge_places)), fields.dtype)
+        as_fields = edges.reshape(len(fields) * self._edge_count, -1)
+        if values is None:
+            edges[...] = fields[:, self._edge_places]
+            if self._edge_basis:
+                self._edge_basis.synthesise(as_fields)
+        super()._transform(values, fields, mean, edges)
+        if values is not None:
+            if self._edge_basis:
+                self._edge_basis.analyse(as_fields, as_fields)
+            fields[:, self._edge_places] = edges
+
+    @cached_property
+    def _own(self) -> Array:
+        """Each mode's flat index in the full spectrum."""
+        rows, length, _ = self._rows
+        flat = np.arange(self.size, dtype=np.min_scalar_type(-self.size)).reshape(rows, length)
+        edges = flat[:, [0, length // 2][: self._edge_count]].T
+        split = self._edge_basis.pairs if self._edge_basis else 0
+        edges = edges[:, self._edge_basis._own] if self._edge_basis else edges
+        parts = flat[:, 1 : (length + 1) // 2], edges[:, :split], edges[:, split:]
+        return np.concatenate([part.ravel() for part in parts])
+
+    @cached_property
+    def _conjugate(self) -> Array:
+        flat = np.arange(self.size, dtype=self._own.dtype).reshape(self.shape)
+        return flat[np.ix_(*(-np.arange(n) % n for n in self.shape))].ravel()[self._own]
 
     def smooth(self, modes: Array, width: int) -> None:
         full = np.empty(self.size)

@@ -13,24 +13,23 @@ import numpy as np
 from fastenkf.transforms.basis import padded_length
 
 _MOST_PLANS = 64
-_MOST_BYTES = 256 << 20
+_MOST_BYTES = 64 << 20
 
 
 class Plan:
-    """In-place complex FFTs of `count` arrays of a three-axis shape."""
+    """Complex FFTs of `count` rows, from `buffers[0]` to `buffers[1]`."""
 
-    def __init__(self, count: int, shape: tuple[int, int, int], dtype: np.dtype[Any]) -> None:
+    def __init__(self, count: int, length: int, dtype: np.dtype[Any]) -> None:
         import pyfftw  # slow to import, and most filters never need it
 
-        self.key = count, shape, dtype
+        self.key = count, length, dtype
         complex_dtype = np.result_type(dtype, np.complex64)
-        pitch = padded_length(shape[2], complex_dtype.itemsize)
-        padded = pyfftw.empty_aligned((count, *shape[:2], pitch), complex_dtype)
-        self.buffer = padded.view(dtype)
-        arrays = padded[..., : shape[2]]
+        pitch = padded_length(length, complex_dtype.itemsize)
+        padded = pyfftw.zeros_aligned((2, count, pitch), complex_dtype, n=64)
+        self.buffers = padded.view(dtype)
         # Measured plans would stall the first call, and change the bits from run to run.
         self.forward, self.backward = (
-            pyfftw.FFTW(arrays, arrays, (1, 2, 3), direction, ("FFTW_ESTIMATE",)).execute
+            pyfftw.FFTW(*padded[..., :length], (1,), direction, ("FFTW_ESTIMATE",)).execute
             for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
         )
 
@@ -53,16 +52,16 @@ class _Cache:
             for place in reversed(range(len(self._idle))):
                 if self._idle[place].key == key:
                     return self._idle.pop(place)
+            while len(self._idle) >= _MOST_PLANS or self._bytes() > _MOST_BYTES:
+                del self._idle[0]
             return Plan(*key)
 
     def give_back(self, plan: Plan) -> None:
         with self._lock:
             self._idle.append(plan)
-            while len(self._idle) > 1 and (
-                len(self._idle) > _MOST_PLANS
-                or sum(idle.buffer.nbytes for idle in self._idle) > _MOST_BYTES
-            ):
-                del self._idle[0]
+
+    def _bytes(self) -> int:
+        return sum(plan.buffers.nbytes for plan in self._idle)
 
 
 plan_cache: Callable[[], _Cache] = cache(_Cache)

@@ -116,7 +116,7 @@ class System:
         for rows in [block.rows for block, _ in self._spectra] + [rows for rows, _ in self._dense]:
             self._independent[rows] = 0.0
         self.size = len(self._variance)
-        self.batch = max(2, bases[0].batch // (2 * len(layers)) * 2)
+        self.batch = max(1, bases[0].batch // len(layers))
 
     def to_fields(self, weights: Array) -> Array:
         """Hᵀw for each observed layer, `(layers, count, points)`."""
