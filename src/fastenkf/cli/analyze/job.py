@@ -10,6 +10,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -31,6 +32,9 @@ from fastenkf.io.states import write_states
 from fastenkf.methods.base import Method
 from fastenkf.parallel import reporting_progress
 
+if TYPE_CHECKING:
+    from fastenkf.cli.cluster import Cluster
+
 _SIDE_OUTPUTS = ("plot", "obs_table", "reference_out", "errors_out")
 _PATIENCE = 1.0  # seconds before a progress bar appears
 
@@ -43,19 +47,25 @@ def run_job(arguments: Namespace) -> None:
         targets, sides = _reserve_outputs(arguments, stack)
         with _progress("reading observations"):
             sets, notes = read_observations(arguments.obs, forecast, _request(arguments))
-        ensemble, updated = _read_state(arguments, forecast, sets)
+        cluster = _connect(arguments, stack)
+        ensemble, updated = _read_state(arguments, forecast, sets, cluster)
         method, concerns = build_method(arguments, forecast, list(map(str, ensemble.data_vars)))
         picture = Picture(ensemble, forecast.layouts, sets) if arguments.plot else None
 
         seed, started = _seed(arguments, forecast), time.perf_counter()
         with warnings.catch_warnings(record=True) as caught:
-            result = _analyse(arguments, ensemble, sets, method, seed)
+            result = _analyse(arguments, ensemble, sets, method, seed, in_place=cluster is None)
         concerns += [str(warning.message) for warning in caught]
         seconds = time.perf_counter() - started
 
         with _progress("writing"), _writing(arguments.output):
             forecast.copy_to(targets)
-            clipped = forecast.write(targets, {n: result.ensemble[n].data for n in updated})
+            if cluster is None:
+                clipped = forecast.write(targets, {n: result.ensemble[n].data for n in updated})
+            else:
+                # Most of a lazy analysis runs while it is written.
+                clipped = cluster.write(forecast, targets, result, updated)
+                seconds = time.perf_counter() - started
         for key, path in sides.items():
             with _writing(getattr(arguments, key)):
                 if key == "plot" and picture:
@@ -120,9 +130,18 @@ def _request(arguments: Namespace) -> Request:
     )
 
 
+def _connect(arguments: Namespace, stack: ExitStack) -> Cluster | None:
+    if arguments.workers is None and arguments.scheduler is None:
+        return None
+    from fastenkf.cli.cluster import connect
+
+    return stack.enter_context(connect(arguments))
+
+
 def _read_state(
-    arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationSet]
-) -> tuple[xr.Dataset, list[str]]:
+    arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationSet],
+    cluster: Cluster | None,
+) -> tuple[xr.Dataset, list[str]]:  # fmt: skip
     """The ensemble to analyse, and which of its variables are to be written."""
     bounded = [name for name, _ in arguments.bounds if name != EVERY]
     for option, names in (("--variables", arguments.variables or []), ("--bounds", bounded)):
@@ -134,10 +153,12 @@ def _read_state(
                 )
     wanted = arguments.variables or list(forecast.layouts)
     observed = {one.variable for one in sets}
+    needed = [n for n in forecast.layouts if n in wanted or n in observed]
     with _progress("reading"):
-        arrays = forecast.read([n for n in forecast.layouts if n in wanted or n in observed])
+        arrays = forecast.read(needed) if cluster is None else cluster.read(forecast, needed, sets)
+    varies = _varies if cluster is None else cluster.varies
     # Terrain and other constants stay where they are, even under morphing and bounds.
-    updated = arguments.variables or [n for n in wanted if n in bounded or _varies(arrays[n])]
+    updated = arguments.variables or [n for n in wanted if n in bounded or varies(arrays[n])]
     if not updated:
         raise InputError("the members are all the same, so there is no spread to analyse")
     kept = {name: array for name, array in arrays.items() if name in updated or name in observed}
@@ -157,7 +178,7 @@ def _seed(arguments: Namespace, forecast: EnsembleFiles) -> int:
 
 def _analyse(
     arguments: Namespace, ensemble: xr.Dataset, sets: list[ObservationSet], method: Method,
-    seed: int,
+    seed: int, *, in_place: bool,
 ) -> Result:  # fmt: skip
     limits = dict(arguments.bounds)
     bounds = {str(name): limits.get(name, limits.get(EVERY)) for name in ensemble.data_vars}
@@ -166,7 +187,8 @@ def _analyse(
             return analyze(
                 ensemble, [one.observations for one in sets], method,
                 inflation=arguments.inflation, qc=arguments.qc, rng=seed, threads=arguments.threads,
-                bounds={name: pair for name, pair in bounds.items() if pair}, out=ensemble,
+                bounds={name: pair for name, pair in bounds.items() if pair},
+                out=ensemble if in_place else None,
             )  # fmt: skip
     except InputError as error:
         raise InputError(summary.in_terms_of_files(str(error), sets, arguments.forecast)) from None

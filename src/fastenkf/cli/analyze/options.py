@@ -33,6 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_observations(parser.add_argument_group("observations").add_argument)
     _add_analysis(parser.add_argument_group("analysis").add_argument)
     _add_filter(parser.add_argument_group("settings of the filter").add_argument)
+    larger = parser.add_argument_group("ensembles larger than memory, with Dask")
+    _add_cluster(larger.add_mutually_exclusive_group().add_argument)
 
 
 # fmt: off
@@ -79,7 +81,12 @@ def _add_analysis(add: Callable[..., object]) -> None:
     add("--qc", type=_positive, metavar="SIGMAS",
         help="drop observations further from the forecast than this many standard deviations")
     add("--seed", type=int, help="of the random draws (default: the forecast's date)")
-    add("--threads", type=int, metavar="N", help="default: all cores")
+    add("--threads", type=int, metavar="N", help="default: all cores; with Dask, 1 per task")
+
+
+def _add_cluster(add: Callable[..., object]) -> None:
+    add("--workers", type=int, metavar="N", help="start this many worker processes on this machine")
+    add("--scheduler", metavar="ADDRESS", help="use a running cluster, such as tcp://node1:8786")
 
 
 def _add_filter(add: Callable[..., object]) -> None:

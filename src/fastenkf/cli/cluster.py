@@ -1,0 +1,190 @@
+"""`fastenkf analyze` on a Dask cluster: the workers read and analyse, and this process writes.
+
+NetCDF allows one writer per file. With that writer here, a worker that dies cannot damage the
+output, and its blocks are simply made again.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import sys
+import threading
+import uuid
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastenkf.analysis import Result
+from fastenkf.arrays import Array
+from fastenkf.containers import Field
+from fastenkf.errors import InputError, check_count
+from fastenkf.io.ensemble import EnsembleFiles, Region
+from fastenkf.io.netcdf import open_stored
+from fastenkf.io.request import ObservationSet
+from fastenkf.observations import FieldObs
+from fastenkf.parallel import map_ranges, reporting_progress
+
+try:
+    import dask
+    import dask.array as da
+    import distributed
+except ImportError:
+    raise InputError(
+        "--scheduler and --workers need Dask: pip install 'dask[array,distributed]'"
+    ) from None
+
+from fastenkf.distributed import chunking
+from fastenkf.distributed.diagnostics import LazyDiagnostics
+
+_VERSION = version("fastenkf")
+# The NetCDF library is not safe with several threads, which a worker may have.
+_NETCDF = threading.Lock()
+# How many times over the tiles may read a file's own chunks, which are unpacked whole.
+_MOST_REREADS = 4
+
+
+@contextmanager
+def connect(arguments: Namespace) -> Iterator[Cluster]:
+    with ExitStack() as stack:
+        # The observations travel in the graph, so that they outlive any worker.
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"})
+        )
+        address = arguments.scheduler
+        if address is None:
+            address = stack.enter_context(
+                local_cluster(check_count("--workers", arguments.workers))
+            )
+        try:
+            client = stack.enter_context(distributed.Client(address))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot connect to the scheduler {address}: {error}") from None
+        _check_workers(client)
+        try:
+            yield Cluster(client, arguments)
+        except distributed.KilledWorker:
+            raise MemoryError(
+                "several workers died on the same block; give them more memory or fewer threads"
+            ) from None
+
+
+def local_cluster(workers: int, **options: Any) -> distributed.LocalCluster:
+    """Worker processes of one thread each, which listen on the loopback address only."""
+    return distributed.LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", silence_logs=logging.ERROR,
+        dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options,
+    )  # fmt: skip
+
+
+class Cluster:
+    """The command's reading and writing, block by block."""
+
+    def __init__(self, client: distributed.Client, arguments: Namespace) -> None:
+        self._client, self._arguments = client, arguments
+        self._read_chunks: dict[str, chunking.Chunks] = {}
+
+    def read(
+        self, forecast: EnsembleFiles, names: Collection[str], sets: Sequence[ObservationSet]
+    ) -> dict[str, Any]:
+        """Lazy variables, in the chunks that the filter wants if the files can be read that way."""
+        fields = {name: _field(forecast, name) for name in names}
+        observed = Counter[str]()
+        for one in sets:
+            if isinstance(one.observations, FieldObs):
+                observed[one.variable] += one.values.size // fields[one.variable].grid.size
+        method, local = self._arguments.method, self._arguments.radius is not None
+        chunks = chunking.by_tile(fields, observed, whole_layers=local)
+        if method == "spectral" or _rereads(forecast, dict(zip(names, chunks, strict=True))):
+            chunks = chunking.by_member(fields, max(1, observed.total()))
+        self._read_chunks = dict(zip(names, chunks, strict=True))
+        return {name: _lazy(forecast, name, own) for name, own in self._read_chunks.items()}
+
+    @staticmethod
+    def varies(members: da.Array) -> bool:
+        """Whether the members differ. One block in the middle usually tells."""
+
+        def differ(values: da.Array) -> bool:
+            return bool(((values != values[0]) & ~(da.isnan(values) & da.isnan(values[0]))).any())
+
+        middle = members.blocks[(0, *(count // 2 for count in members.numblocks[1:]))]
+        return differ(middle) or differ(members)
+
+    def write(
+        self, forecast: EnsembleFiles, targets: Sequence[Path], result: Result, names: Sequence[str]
+    ) -> Counter[str]:
+        """Run the analysis, store each block as it arrives, and fill in the diagnostics."""
+        assert isinstance(result.diagnostics, LazyDiagnostics)
+        pending, read_diagnostics = result.diagnostics._pending()
+        blocks, places = [], []
+        for name in names:
+            array = result.ensemble[name].data.rechunk(self._read_chunks[name])
+            blocks += list(array.to_delayed(optimize_graph=False).ravel())
+            places += [(name, region) for region in _regions(forecast, name, array.chunks)]
+        futures = self._client.compute([*blocks, *pending], optimize_graph=False)
+        place_of = {future.key: place for future, place in zip(futures, places, strict=False)}
+        arriving, clipped = distributed.as_completed(futures[: len(blocks)]), Counter[str]()
+        del futures[: len(blocks)]  # a block is freed with the last reference to its future
+
+        def write_next(*_: int) -> None:
+            future = next(arriving)
+            name, region = place_of[future.key]
+            with reporting_progress(lambda *_: None), _NETCDF:
+                clipped.update(forecast.write(targets, {name: future.result()}, region))
+
+        map_ranges(write_next, len(blocks), step=1, threads=1)
+        read_diagnostics(self._client.gather(futures))
+        return clipped
+
+
+def _check_workers(client: distributed.Client) -> None:
+    if not client.scheduler_info()["workers"]:
+        print("fastenkf: waiting for a worker to join the cluster", file=sys.stderr)
+        client.wait_for_workers(1)
+    for address, theirs in client.run(version, "fastenkf", on_error="return").items():
+        if theirs != _VERSION:
+            found = f"version {theirs}" if isinstance(theirs, str) else "none"
+            raise InputError(f"every worker needs fastenkf {_VERSION}, but {address} has {found}")
+
+
+def _field(forecast: EnsembleFiles, name: str) -> Field:
+    return Field(forecast.template[name].data, forecast.layouts[name].grid)
+
+
+def _rereads(forecast: EnsembleFiles, chunks: dict[str, chunking.Chunks]) -> bool:
+    """Whether the files' own chunks are much wider than these tiles, as in compressed files."""
+    with open_stored(forecast.files[0].path) as stored:
+        for name, own in chunks.items():
+            widths = stored[name].encoding.get("chunksizes") or ()
+            width_of = dict(zip(stored[name].dims, widths, strict=False))
+            tile = zip(forecast.layouts[name].dims[1:], map(max, own[1:]), strict=False)
+            if math.prod(math.ceil(width_of.get(dim, 1) / n) for dim, n in tile) > _MOST_REREADS:
+                return True
+    return False
+
+
+def _lazy(forecast: EnsembleFiles, name: str, chunks: chunking.Chunks) -> da.Array:
+    template, label = forecast.template[name], f"read-{uuid.uuid4().hex}"
+    chunks, files = chunks[: template.ndim], f"files-{label}"
+    tasks: dict[Hashable, Any] = {files: forecast}
+    indices = np.ndindex(*map(len, chunks))
+    for index, region in zip(indices, _regions(forecast, name, chunks), strict=True):
+        tasks[(label, *index)] = (partial(_read_block, name=name, region=region), files)
+    return da.Array(tasks, label, chunks, meta=np.empty((0,) * template.ndim, template.dtype))
+
+
+def _regions(forecast: EnsembleFiles, name: str, chunks: chunking.Chunks) -> list[Region]:
+    dims = forecast.template[name].dims
+    return [dict(zip(dims, slices, strict=True)) for slices in da.core.slices_from_chunks(chunks)]
+
+
+def _read_block(forecast: EnsembleFiles, name: str, region: Region) -> Array:
+    with _NETCDF:
+        return forecast.read([name], region)[name]
