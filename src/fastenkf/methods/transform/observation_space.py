@@ -138,14 +138,14 @@ def observe(
     """The space of `predicted` `(count, p)` under the sets' errors, and by default their values."""
     values = join([one.values for one in sets]) if values is None else values
     space = ObservationSpace.of(predicted, values, join([one.variance for one in sets]), errors)
-    full = [one for one in sets if one.cov is not None]
+    full = [one.cov for one in sets if one.cov is not None]
     if full:
-        size, start = sum(len(one.values) for one in full), 0
+        size, start = sum(map(len, full)), 0
         require_dense("the observation error covariance", size)
         space.correlations = np.zeros((size + 1, size + 1))
-        for one in full:
-            own, root = slice(start, start := start + len(one.values)), np.sqrt(one.variance)
-            np.divide(one.cov, root, out=space.correlations[own, own])
+        for cov in full:
+            own, root = slice(start, start := start + len(cov)), np.sqrt(cov.diagonal())
+            np.divide(cov, root, out=space.correlations[own, own])
             space.correlations[own, own] /= root[:, None]
         correlated = join([np.full(len(one.values), one.cov is not None) for one in sets])
         space.correlation_rows = np.where(correlated, np.cumsum(correlated) - 1, -1)
