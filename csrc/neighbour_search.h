@@ -106,7 +106,9 @@ static inline int search_tree(const fk_reach *reach, const int64_t sites[DLANES]
     for (int axis = 0; axis < 3; axis++)
         for (int l = 0; l < DLANES; l++) along[axis][l] = reach->sites[3 * sites[l] + axis];
     const vdouble site[3] = {vd_load(along[0]), vd_load(along[1]), vd_load(along[2])};
-    double longest = reach->radius * TAPER_EDGE;
+    /* At the radius itself, only the Gaspari–Cohn weight is zero. */
+    const double edge = reach->taper == FK_GASPARI_COHN ? 1 / TAPER_EDGE : TAPER_EDGE;
+    double longest = reach->radius * edge;
     if (reach->spherical) longest = longest < acos(-1) ? 2 * sin(longest / 2) : INFINITY;
     const double limit = longest * longest, per_radius = 1 / reach->radius;
     const double *periods = reach->periods;

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_local_filters import FILTERS, SEED, SYMMETRIC, drawn_errors
 
 import fastenkf as fe
+from fastenkf.methods.transform.modes import Factors
+from fastenkf.methods.transform.weights import Weights
 
 sizes = {"members": st.integers(2, 30), "count": st.integers(1, 40), "seed": st.integers(0, 1000)}
 
@@ -60,6 +62,29 @@ def test_degrees_of_freedom_are_each_sets_part_of_the_trace_of_hk(members):
     for observations, expected in [(together, [diagonal]), (apart, np.split(diagonal, [4]))]:
         sets = fe.analyze(x, observations, fe.ETKF()).diagnostics.observations
         assert_allclose([one.dfs for one in sets], [part.sum() for part in expected])
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
+@given(
+    members=st.integers(2, 40),
+    rank=st.integers(1, 40),
+    values=st.sampled_from([1, 5, 12, 47, 97, 9001]),
+    centred=st.booleans(),
+    order=st.sampled_from("CF"),
+)
+def test_weights_apply_as_a_matrix_product(
+    simd, dtype, tolerance, members, rank, values, centred, order
+):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(members, rank)) / 5, rng.normal(size=(rank, members)) / 5
+    x = np.array(rng.normal(2, 1, (members, values)), dtype, order=order)
+    expected = x + right.T @ left.T @ (x - centred * x.mean(axis=0, dtype=float))
+    weights, apart = Weights.of(Factors(left, right), centred=centred), np.empty_like(x)
+    weights.apply(x, apart)
+    weights.apply(x, x, threads=2)
+    assert_allclose(apart, expected, rtol=0, atol=tolerance)
+    assert_array_equal(x, apart)
 
 
 def test_rotations_are_uniform_over_those_that_keep_the_mean(rng):

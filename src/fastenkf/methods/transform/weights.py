@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
+from fastenkf._kernels import global_update
 from fastenkf.arrays import Array
 from fastenkf.methods.transform.modes import Factors, decompose
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
 from fastenkf.parallel import map_ranges
 
-_VALUES_PER_BLOCK = 1 << 16
-_BLOCKS_PER_TASK = 16
+_VALUES_PER_BLOCK = 96  # whole blocks of the kernel at every vector width
+_VALUES_PER_TASK = 1 << 18
 
 
 @dataclass(eq=False)
@@ -43,26 +45,18 @@ class Weights:
 
     def apply(self, forecast: Array, analysis: Array, threads: int = 1) -> None:
         """Update `(N, values)` of either precision. `analysis` may be `forecast`."""
-        matrices = [matrix.astype(forecast.dtype, copy=False) for matrix in self.matrices[::-1]]
-        members, size = forecast.shape
-        width = max(256, _VALUES_PER_BLOCK // members)
+        outer, *rest = (np.ascontiguousarray(matrix, forecast.dtype) for matrix in self.matrices)
+        update = partial(global_update.update, outer, rest[0] if rest else None, self.centred)
 
-        def update(start: int, stop: int) -> None:
-            # Reused, since fresh temporaries of this size can cost a page fault per page.
-            scratch = np.empty((2, members * min(width, stop - start)), forecast.dtype)
-            for at in range(start, stop, width):
-                columns = slice(at, min(at + width, stop))
-                block = change = forecast[:, columns]
-                spare, other = scratch[:, : block.size].reshape(2, members, -1)
-                if self.centred:
-                    # Measured from a member, a large mean costs no accuracy and a constant stays.
-                    change = np.subtract(block, block[0], out=other)
-                for matrix in matrices:
-                    change = np.matmul(matrix, change, out=spare[: len(matrix)])
-                    spare, other = other, spare
-                np.add(block, change, out=analysis[:, columns])
+        def update_copy(start: int, stop: int) -> None:
+            block = forecast[:, start:stop].copy()
+            update(block, block, 0, stop - start)
+            analysis[:, start:stop] = block
 
-        map_ranges(update, size, _BLOCKS_PER_TASK * width, threads)
+        contiguous = forecast.strides[1] == analysis.strides[1] == forecast.itemsize
+        task = partial(update, forecast, analysis) if contiguous else update_copy
+        step = _VALUES_PER_BLOCK * max(1, _VALUES_PER_TASK // (_VALUES_PER_BLOCK * len(forecast)))
+        map_ranges(task, forecast.shape[1], step, threads)
 
 
 def global_weights(
