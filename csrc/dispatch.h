@@ -23,6 +23,7 @@ static inline int fk_variant(int level, size_t itemsize) {
 #define FK_PASTE(name, variant) name##_##variant
 #define FK_JOIN(name, variant) FK_PASTE(name, variant)
 #define FK_NAME(name) FK_JOIN(name, FK_VARIANT)
+#define FK_NAME_F32(name) FK_JOIN(name##_f32, FK_LEVEL)
 
 #ifdef __x86_64__
 #define FK_VARIANTS(name, narrow)                                                            \

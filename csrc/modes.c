@@ -5,7 +5,7 @@
 #include "normals.h"
 #include "simd.h"
 
-enum { TILE = 1024, GROUP = 4, CACHED_DRAWS = 32768 };
+enum { TILE = 1024, GROUP = 4, CACHED_DRAWS = 16000 };
 
 INLINE real *member(fk_layer layer, int64_t j) { return (real *)layer.at + j * layer.stride; }
 
@@ -68,18 +68,30 @@ int FK_NAME(fk_mode_covariance)(const fk_covariance_job *job, int64_t start, int
 /* Per source: the tile's innovation for one member, its data and std, and all members' draws. */
 typedef struct {
     int64_t at, count, tile;
-    real *innovation, *data, *std, *draws;
+    real *innovation, *data, *std;
+    float *draws;
 } gain_tile;
+
+/* Drawing needs no memory, so the member's coefficients are fetched meanwhile. */
+static void draw(const fk_gain_job *job, const gain_tile *t, int64_t b, int64_t j, float *draws) {
+    const real *source = member(job->sources[b], j) + t->at;
+    fk_normals_job noise = {.stream = (uint64_t)((b << 32) + job->first_member + j)};
+    memcpy(noise.key, job->key, sizeof noise.key);
+    for (int64_t i = 0; i < t->count; i += 2 * FK_NORMALS_BLOCK) {
+        const int64_t stop = min64(i + 2 * FK_NORMALS_BLOCK, t->count);
+        for (int64_t k = i; k < stop; k += 64 / sizeof(real)) __builtin_prefetch(source + k, 0, 2);
+        noise.out = draws + i;
+        FK_NAME_F32(fk_normals)(&noise, t->at + i, t->at + stop);
+    }
+}
 
 static void prepare_source(const fk_gain_job *job, const gain_tile *t, int64_t b) {
     real *restrict data = t->data + b * t->tile, *restrict std = t->std + b * t->tile;
     const real *given = (const real *)job->data + b * job->size + t->at;
     memset(data, 0, (size_t)t->count * sizeof(real));
     for (int64_t j = 0; job->key && j < job->members; j++) {
-        real *draws = t->draws + (b * job->members + j) * t->tile;
-        fk_normals_job noise = {.stream = (uint64_t)((b << 32) + job->first_member + j), .out = draws};
-        memcpy(noise.key, job->key, sizeof noise.key);
-        FK_NAME(fk_normals)(&noise, t->at, t->at + t->count);
+        float *draws = t->draws + (b * job->members + j) * t->tile;
+        draw(job, t, b, j, draws);
         if (job->center)
             for (int64_t i = 0; i < t->count; i++) data[i] += draws[i];
     }
@@ -101,7 +113,7 @@ static void form_innovation(const fk_gain_job *job, const gain_tile *t, int64_t 
     } else if (!job->key) {
         for (int64_t i = 0; i < t->count; i++) v[i] = data[i] - source[i];
     } else {
-        const real *draws = t->draws + (b * job->members + j) * t->tile;
+        const float *draws = t->draws + (b * job->members + j) * t->tile;
         for (int64_t i = 0; i < t->count; i++) v[i] = data[i] + std[i] * draws[i] - source[i];
     }
 }
@@ -125,12 +137,13 @@ int FK_NAME(fk_mode_gain)(const fk_gain_job *job, int64_t start, int64_t stop) {
     const int64_t sources = job->source_count, draws = job->key ? sources * job->members : 0;
     const int64_t factors = job->pairs < 0 ? job->size : real_mode(job->pairs, job->size);
     const int64_t tile = min64(TILE, round_up(CACHED_DRAWS / (draws + sources) + 1, FK_NORMALS_BLOCK));
-    real *memory = scratch_alloc((size_t)((3 * sources + draws) * tile) * sizeof(real));
+    real *memory = scratch_alloc((size_t)tile * ((size_t)sources * 3 * sizeof(real) +
+                                                 (size_t)draws * sizeof(float)));
     if (!memory) return FK_NO_MEMORY;
     for (int64_t at = start; at < stop; at += tile) {
         const int64_t each = sources * tile;
         const gain_tile t = {at, min64(tile, stop - at), tile,
-                             memory, memory + each, memory + 2 * each, memory + 3 * each};
+                             memory, memory + each, memory + 2 * each, (float *)(memory + 3 * each)};
         for (int64_t b = 0; job->data && b < sources; b++) prepare_source(job, &t, b);
         for (int64_t j = 0; j < job->members; j++) {
             for (int64_t b = 0; b < sources; b++) form_innovation(job, &t, b, j);

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -154,7 +155,7 @@ def finish(variable: Variable, settings: Settings) -> Moments:
         analysed = moments(variable.analysis, settings.threads)
         settings.relaxation._relax(variable, analysed, settings.threads)
     found = moments(variable.analysis, settings.threads)
-    if not np.isfinite(found.variance.max()):
+    if not math.isfinite(found.variance.max()):
         raise InputError(
             f"the analysis of {variable.name!r} overflowed {variable.analysis.dtype}: "
             "its values or the observations are too large for their errors"

@@ -64,7 +64,7 @@ def bind(
                 placed = _place_matrix(given.operator, variables, status.ravel())
             if given.coords is not None:
                 placed.coords = _read_coords(given.coords, variables[0], status.ravel())
-        usable = status.ravel() == 0 if status.any() else None
+        usable = status.ravel() == 0 if np.count_nonzero(status) else None
         variance, cov, spectrum = read_errors(given, values.shape, usable)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
@@ -81,7 +81,7 @@ def bind(
 
 def _missing(values: Array) -> Array:
     status = np.zeros(values.shape, np.uint8)
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < values.size:
         if np.isinf(values).any():
             raise InputError(f"values is infinite at index {first_index(np.isinf(values))}")
         status[np.isnan(values)] = Status.MISSING

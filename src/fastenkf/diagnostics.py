@@ -8,6 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from fastenkf._kernels.statistics import misfit
 from fastenkf.arrays import Array
 from fastenkf.problem import Observed
 from fastenkf.statistics import Moments
@@ -108,44 +109,44 @@ def diagnose(
     """Summarise a set. `observed` and the moments include those that `qc` dropped."""
     dropped: dict[str, int] = {}
     located, used = None, slice(None)
-    if status.any():
+    if np.count_nonzero(status):
         counts = np.bincount(status.ravel(), minlength=len(Status))
         dropped = {str(_STATUS_NAMES[k]): int(n) for k, n in enumerate(counts) if k and n}
         located = (status == Status.USED) | (status == Status.QC)
         used = status[located] == Status.USED
-    values = observed.values[used]
-
-    def fit(moments: Moments | None) -> tuple[float | None, float | None, float | None]:
-        if moments is None or not len(values):
-            return None, None, None
-        innovation = values - moments.mean[used]
-        rms = math.sqrt(np.einsum("i,i", innovation, innovation) / len(values))
-        return float(innovation.sum()) / len(values), rms, spread(moments.variance[used], None)
-
-    def as_given(mean: Array) -> Array:
-        if located is None:
-            # A view of one layer would keep the moments of all layers alive.
-            is_part = mean.base is not None and mean.base.size > mean.size
-            return (mean.copy() if is_part else mean).reshape(status.shape)
-        whole = np.full(status.shape, np.nan)
-        whole[located] = mean
-        return whole
-
-    chi2 = (
-        float(normalised_misfit(observed, before)[used].sum()) / len(values)
-        if len(values)
-        else None
-    )
-    (bias, rms, scatter), (bias_after, rms_after, scatter_after) = fit(before), fit(after)
+    values, error = observed.values[used], observed.variance[used]
+    bias, rms, scatter, chi2 = _fit(values, error, before, used)
+    bias_after, rms_after, scatter_after, _ = _fit(values, error, after, used)
     return ObservationDiagnostics(
         len(values), dropped, bias, bias_after, rms, rms_after, scatter, scatter_after, chi2, dfs,
-        as_given(before.mean), None if after is None else as_given(after.mean), status,
+        _as_given(before.mean, located, status.shape),
+        None if after is None else _as_given(after.mean, located, status.shape),
+        status,
     )  # fmt: skip
+
+
+def _fit(
+    values: Array, error: Array, predicted: Moments | None, used: Array | slice
+) -> tuple[float | None, ...]:
+    """Bias, root mean square, spread and χ²."""
+    if predicted is None or not len(values):
+        return None, None, None, None
+    bias, square, variance, chi2 = misfit(
+        values, error, predicted.mean[used], predicted.variance[used]
+    )
+    return bias, math.sqrt(square), math.sqrt(variance), chi2
+
+
+def _as_given(mean: Array, located: Array | None, shape: tuple[int, ...]) -> Array:
+    if located is None:
+        # A view of one layer would keep the moments of all layers alive.
+        is_part = isinstance(mean.base, np.ndarray) and mean.base.size > mean.size
+        return (mean.copy() if is_part else mean).reshape(shape)
+    whole = np.full(shape, np.nan)
+    whole[located] = mean
+    return whole
 
 
 def normalised_misfit(observed: Observed, predicted: Moments) -> Array:
     """Each squared innovation over its expected variance."""
-    misfit = observed.values - predicted.mean
-    misfit *= misfit
-    misfit /= predicted.variance + observed.variance
-    return misfit
+    return (observed.values - predicted.mean) ** 2 / (predicted.variance + observed.variance)

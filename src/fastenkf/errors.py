@@ -15,7 +15,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+    if isinstance(value, bool) or not isinstance(value, (float, Real)) or math.isnan(value):
         raise InputError(f"{name} must be a number, not {value!r}")
     return float(value)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +50,7 @@ def inspect_members(name: str, members: Array, threads: int) -> tuple[Moments, A
     The moments are zero at those points. Any other value that is not finite is an error.
     """
     found = moments(members, threads)
-    if np.isfinite(found.variance.max()):
+    if math.isfinite(found.variance.max()):
         return found, None
     masked = ~np.isfinite(found.variance)
     for member in members:

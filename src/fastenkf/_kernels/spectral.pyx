@@ -81,7 +81,9 @@ cdef fk_layer rows_of(const floating[:, :] rows) noexcept:
 
 
 cdef const double *first_of(const double[::1] optional) noexcept:
-    return NULL if optional is None else &optional[0]
+    if optional is None:
+        return NULL
+    return &optional[0]
 
 
 def fourier_axis(floating[:, :, ::1] buffers, execute, int kind, bint inverse, tuple view,

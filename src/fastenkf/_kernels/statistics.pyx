@@ -1,4 +1,4 @@
-"""Ensemble moments and normal draws."""
+"""Ensemble moments, innovation statistics and normal draws."""
 
 from cython cimport floating
 from libc.stdint cimport int64_t, uint32_t, uint64_t
@@ -13,6 +13,17 @@ cdef extern from "moments.h" nogil:
         double *mean
         double *variance
     int fk_moments(int, const fk_moments_job *, int64_t, int64_t)
+
+
+cdef extern from "misfit.h" nogil:
+    ctypedef struct fk_misfit_job:
+        const double *values
+        const double *mean
+        const double *variance
+        const double *error
+        int64_t error_step
+        double *sums
+    int fk_misfit(int, const fk_misfit_job *, int64_t, int64_t)
 
 
 cdef extern from "normals.h" nogil:
@@ -43,3 +54,15 @@ def normals(floating[:, ::1] out, const uint32_t[::1] key, uint64_t first_stream
             job.stream = first_stream + row
             job.out = &out[row, 0]
             fk_normals(variant(sizeof(floating)), &job, start, start + out.shape[1])
+
+
+def misfit(const double[::1] values, const double[:] error, const double[::1] mean,
+           const double[::1] variance):
+    """The means of the innovation, its square, the variance and χ²."""
+    cdef double sums[4]
+    cdef int64_t count = values.shape[0]
+    cdef fk_misfit_job job = fk_misfit_job(
+        &values[0], &mean[0], &variance[0], &error[0], error.strides[0] != 0, &sums[0])
+    with nogil:
+        fk_misfit(variant(sizeof(double)), &job, 0, count)
+    return sums[0] / count, sums[1] / count, sums[2] / count, sums[3] / count

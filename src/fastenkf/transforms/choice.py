@@ -18,9 +18,7 @@ def check_basis(basis: object) -> None:
 
 
 @lru_cache(maxsize=16)
-def shifted_bases(
-    basis: str | Wavelet, shape: tuple[int, ...]
-) -> tuple[Basis, ...]:
+def shifted_bases(basis: str | Wavelet, shape: tuple[int, ...]) -> tuple[Basis, ...]:
     """The basis on each shifted grid; there is one, unless a wavelet asks for shifts."""
     if basis == "dst1":
         return (InteriorSine(shape),)

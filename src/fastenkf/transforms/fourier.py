@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -55,16 +55,23 @@ class _ThroughFFTW(Basis):
         mean: Array | None = None,
         edges: Array | None = None,
     ) -> None:
-        outer, length, inner = view
-        lines = len(target) * ((outer + 1) // 2 if inner == 1 else outer * ((inner + 1) // 2))
-        most = max(_TILE_BYTES // (2 * length * target.itemsize), min(inner, _FEWEST_COLUMNS))
-        tile = math.ceil(lines / math.ceil(lines / most))
+        length = view[1]
+        lines, tile = _tiling(len(target), view, target.itemsize)
         plan = plan_cache().take(tile, length, target.dtype)
         kernels.fourier_axis(
             plan.buffers, plan.backward if inverse else plan.forward, self._kind, inverse, view,
             lines, self._twiddles[length, target.itemsize], source, target, mean, edges,
         )  # fmt: skip
         plan_cache().give_back(plan)
+
+
+@lru_cache(maxsize=256)
+def _tiling(fields: int, view: tuple[int, int, int], itemsize: int) -> tuple[int, int]:
+    """The number of complex lines along an axis, and how many make a tile."""
+    outer, length, inner = view
+    lines = fields * ((outer + 1) // 2 if inner == 1 else outer * ((inner + 1) // 2))
+    most = max(_TILE_BYTES // (2 * length * itemsize), min(inner, _FEWEST_COLUMNS))
+    return lines, math.ceil(lines / math.ceil(lines / most))
 
 
 def _twiddles(n: int) -> Array:

@@ -125,8 +125,11 @@ def solve_modes(
     for b, error in enumerate(errors):
         weights[b, b] += error
     invert_modes(weights)
-    signal = np.einsum("abk,bak->ak", between, weights).real
-    dfs = signal.sum(axis=1) + signal[:, : max(0, basis.pairs)].sum(axis=1)
+    dfs = np.einsum("abk,bak->a", between, weights).real
+    if basis.pairs > 0:  # these modes stand for two
+        dfs += np.einsum(
+            "abk,bak->a", between[..., : basis.pairs], weights[..., : basis.pairs]
+        ).real
     std = np.sqrt(errors)
     if key is None:
         weights, boost = _square_root(between, std)
