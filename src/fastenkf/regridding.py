@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +17,7 @@ from fastenkf.interpolation import interpolate_grid
 from fastenkf.methods.base import Method
 from fastenkf.operators import Linear, Opaque, Selection
 from fastenkf.problem import Observed, Problem, Report
-from fastenkf.state import Variable
+from fastenkf.state import Variable, check_same_coordinates
 from fastenkf.statistics import moments
 
 
@@ -30,17 +29,6 @@ def update_on_any_grids(method: Method, problem: Problem) -> Report:
     if method._grid_use == "coordinates":
         return _update_each_grid(method, problem)
     return _update_on_one_grid(method, problem)
-
-
-def check_same_coordinates(variables: Sequence[Variable]) -> None:
-    first = variables[0].grid
-    for variable in variables:
-        grid = variable.grid
-        if (grid._spherical, len(grid._periods)) != (first._spherical, len(first._periods)):
-            raise InputError(
-                f"{variables[0].name!r} is on {first} and {variable.name!r} on {grid}, "
-                "which have different coordinates; a global filter such as ETKF() takes them"
-            )
 
 
 def _update_each_grid(method: Method, problem: Problem) -> Report:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,17 @@ class Variable:
         """Make the analysis equal to the forecast."""
         if self.analysis is not self.forecast:
             self.analysis[...] = self.forecast
+
+
+def check_same_coordinates(variables: Sequence[Variable]) -> None:
+    first = variables[0].grid
+    for variable in variables:
+        grid = variable.grid
+        if (grid._spherical, len(grid._periods)) != (first._spherical, len(first._periods)):
+            raise InputError(
+                f"{variables[0].name!r} is on {first} and {variable.name!r} on {grid}, "
+                "which have different coordinates; a global filter such as ETKF() takes them"
+            )
 
 
 def inspect_members(name: str, members: Array, threads: int) -> tuple[Moments, Array | None]:

@@ -15,7 +15,7 @@ from fastenkf.errors import InputError
 from fastenkf.limits import require_dense
 from fastenkf.localization.settings import Localization
 from fastenkf.problem import Observed, Problem
-from fastenkf.regridding import check_same_coordinates
+from fastenkf.state import check_same_coordinates
 
 
 @dataclass(eq=False)
