@@ -12,7 +12,6 @@ from fastenkf.arrays import Array
 from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.plans import plan_cache
 
-
 # A tile and its transform stay in a second-level cache.
 _TILE_BYTES = 1 << 17
 _FEWEST_COLUMNS = 8

@@ -1,0 +1,71 @@
+"""The manual runs, its links lead somewhere, and it describes this code."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import dapper_host  # noqa: F401  (imports DAPPER without its side effects)
+import pytest
+
+import fastenkf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+# The page on files has shell blocks between its Python ones, and a test of its own.
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if python_blocks(page) and page.name != "files.md"],
+    ids=lambda page: page.name,
+)
+def test_the_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+            ]
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert script["PAGE"].read_text("utf-8") == script["reference"]()
+
+
+def test_every_exported_name_exists():
+    assert set(fastenkf._HOMES) < set(fastenkf.__all__)
+    assert all(getattr(fastenkf, name).__doc__ for name in fastenkf.__all__)
+
+
+def test_imports_point_down_the_table_of_layers():
+    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(
+        r"^\| (`.*?) \|", text.partition("## Layers")[2].partition("##")[0], re.MULTILINE
+    )
+    depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    source, small = ROOT / "src" / "fastenkf", depth["state"]
+    upward = []
+    for path in set(source.rglob("*.py")) - set(source.glob("__*__.py")):
+        own = path.relative_to(source).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("fastenkf"):
+                used = [*node.module.split("."), node.names[0].name][1]
+                if depth.get(used, small) < depth.get(own, small):
+                    upward.append(f"{path.relative_to(source)} imports {used}")
+    assert upward == []
