@@ -1,4 +1,4 @@
-/* The two inner steps of registration.
+/* The inner steps of registration.
  *
  * fk_linearize: with e = u∘(I+T) − v and g = (∇u)∘(I+T), both bilinear, the misfit is Σ w e² and
  * the terms are w·(gy², gy·gx, gx², gy·e, gx·e).
@@ -10,7 +10,7 @@
 
 #include "simd.h"
 
-enum { YY, YX, XX, YE, XE, TERMS };
+enum { YY, YX, XX, YE, XE };
 enum { RUN = 256 };
 
 /* Along a straight front a block of D is singular. This share of its trace is added to it. */
@@ -59,6 +59,7 @@ static double linearize_run(const fk_linearize_job *job, int64_t y, int64_t x, i
         error[i] = upper + down[i] * fall;
     }
     memcpy((real *)job->warped + at, error, (size_t)count * sizeof(real));
+    if (!job->terms) return 0;
     real *terms = (real *)job->terms + at;
     for (int i = 0; i < count; i++) error[i] -= image[i];
     for (int i = count; i % LANES; i++) gy[i] = gx[i] = error[i] = 0;
@@ -69,8 +70,9 @@ static double linearize_run(const fk_linearize_job *job, int64_t y, int64_t x, i
         v_store(gx + i, v_select(known, v_load(gx + i), zero));
         v_store(error + i, v_select(known, e, zero));
     }
-    const real *left[TERMS] = {gy, gy, gx, gy, gx}, *right[TERMS] = {gy, gx, gx, error, error};
-    for (int t = 0; t < TERMS; t++)
+    const real *left[FK_TERMS] = {gy, gy, gx, gy, gx};
+    const real *right[FK_TERMS] = {gy, gx, gx, error, error};
+    for (int t = 0; t < FK_TERMS; t++)
         for (int i = 0; i < count; i++) terms[t * size + i] = weight[i] * left[t][i] * right[t][i];
     for (int i = 0; i < count; i++) squares[i] = weight[i] * error[i] * error[i];
 
@@ -84,6 +86,27 @@ int FK_NAME(fk_linearize)(const fk_linearize_job *job, int64_t start, int64_t st
     for (int64_t y = start; y < stop; y++)
         for (int64_t x = 0; x < job->nx; x += RUN)
             *job->misfit += linearize_run(job, y, x, (int)min64(RUN, job->nx - x));
+    return FK_OK;
+}
+
+enum { SUMS = 6 };
+
+INLINE void add_products(vdouble *sums, vdouble w, vdouble a, vdouble b) {
+    const vdouble products[SUMS] = {w, w * a, w * b, w * a * a, w * b * b, w * a * b};
+    for (int k = 0; k < SUMS; k++) sums[k] += products[k];
+}
+
+int FK_NAME(fk_weighted_sums)(const fk_weighted_sums_job *job, int64_t start, int64_t stop) {
+    const real *first = job->first, *second = job->second, *weight = job->weight;
+    const double a0 = job->origin_first, b0 = job->origin_second;
+    vdouble sums[SUMS] = {{0}};
+    int64_t i = start;
+    for (; i + DLANES <= stop; i += DLANES)
+        add_products(sums, vd_load_real(weight + i), vd_load_real(first + i) - a0,
+                     vd_load_real(second + i) - b0);
+    for (; i < stop; i++)
+        add_products(sums, (vdouble){weight[i]}, vd_splat(first[i] - a0), vd_splat(second[i] - b0));
+    for (int k = 0; k < SUMS; k++) job->sums[k] = vd_sum(sums[k]);
     return FK_OK;
 }
 

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve
 
 from fastenkf import morphing
 from fastenkf._kernels import registration as kernels
-from fastenkf.morphing import separable
+from fastenkf.morphing import pyramid, separable
 
 
 def spline_matrix(nodes, pixels):
@@ -41,9 +41,9 @@ def test_nets_are_evaluated_and_collected_as_b_splines(simd, rng, nodes, pixels,
     np.testing.assert_allclose(
         separable.evaluate(net, pixels), rows @ net @ columns.T, atol=tolerance
     )
-    np.testing.assert_allclose(
-        separable.collect(images, nodes), rows.T @ images @ columns, atol=tolerance
-    )
+    (_, y), (_, x) = separable.spline_bands(net, pixels)
+    kernels.separable(y, x, images, net)
+    np.testing.assert_allclose(net, rows.T @ images @ columns, atol=tolerance)
 
 
 @pytest.mark.kernel
@@ -102,6 +102,16 @@ def test_a_step_solves_the_normal_equations(simd, rng, shape):
     expected = spsolve(matrix, -inner(terms[3:]) - laplacian @ inner(net))
     np.testing.assert_allclose(inner(step), expected, atol=1e-4)
     assert np.count_nonzero(step) == expected.size
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("shape", [(1, 3), (7, 151)])
+def test_images_are_compared_by_their_weighted_covariance(simd, rng, shape):
+    first, second, weight = rng.random((3, *shape), np.float32)
+    first += 1e4
+    expected = np.cov(first.ravel(), second.ravel(), aweights=weight.ravel(), ddof=0)
+    variances, covariance = pyramid.compare(first, second, weight)
+    np.testing.assert_allclose([*variances, covariance], expected.flat[[0, 3, 1]], rtol=1e-9)
 
 
 @pytest.mark.kernel

@@ -1,7 +1,24 @@
+from collections.abc import Sequence
+
 from fastenkf.arrays import Array
 
-def separable(
-    first_y: Array, weights_y: Array, first_x: Array, weights_x: Array, images: Array, out: Array
+class Band:
+    def __init__(self, first: Array, weights: Array, columns: int) -> None: ...
+
+def separable(y: Band, x: Band, images: Array, out: Array) -> None: ...
+def weighted_sums(
+    first: Array, second: Array, weight: Array, origins: tuple[float, float]
+) -> list[float]: ...
+def descend(
+    reference: Array,
+    image: Array,
+    weight: Array,
+    bands: Sequence[tuple[Band, Band]],
+    extent: tuple[float, float],
+    stiffness: tuple[float, float],
+    least_jacobian: float,
+    steps: int,
+    net: Array,
 ) -> None: ...
 def linearize(
     reference: Array,
@@ -10,7 +27,7 @@ def linearize(
     displacement: Array,
     pitch: tuple[float, float],
     warped: Array,
-    terms: Array,
+    terms: Array | None,
 ) -> float: ...
 def net_step(
     terms: Array,

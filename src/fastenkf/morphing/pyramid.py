@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastenkf._kernels import registration as kernels
 from fastenkf.arrays import Array
 from fastenkf.morphing import separable
 
@@ -40,14 +41,12 @@ class Comparison(NamedTuple):
 
 
 def compare(first: Array, second: Array, weight: Array) -> Comparison:
-    """The weighted variances and covariance of two images."""
-    total, root = max(float(weight.sum()), 1e-30), np.sqrt(weight)
-
-    def mean_product(x: Array, y: Array) -> float:
-        return float(np.einsum("yx,yx->y", x, y).sum(dtype=np.float64)) / total
-
-    a, b = ((image - mean_product(weight, image)) * root for image in (first, second))
-    return Comparison((mean_product(a, a), mean_product(b, b)), mean_product(a, b))
+    """The weighted variances and covariance of two float32 images."""
+    total, a, b, *_ = kernels.weighted_sums(first, second, weight, (0.0, 0.0))
+    if total == 0:
+        return Comparison((0.0, 0.0), 0.0)
+    *_, aa, bb, ab = kernels.weighted_sums(first, second, weight, (a / total, b / total))
+    return Comparison((aa / total, bb / total), ab / total)
 
 
 class Scale(NamedTuple):

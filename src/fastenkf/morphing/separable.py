@@ -1,28 +1,24 @@
 """Blurs and spline evaluation, as banded matrices applied along both axes."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from fastenkf._kernels import registration as kernels
+from fastenkf._kernels.registration import Band
 from fastenkf.arrays import Array
 
 Shape = tuple[int, ...]
 
 
-class Band(NamedTuple):
-    """A matrix whose row i is `weights[i]`, from column `first[i]` on."""
-
-    first: Array
-    weights: Array
-
-
 def blur(images: Array, shape: Shape, width: float) -> Array:
     """Images `(count, ny, nx)` under a Gaussian `width` pixels wide, sampled on `shape`."""
-    sizes = zip(images.shape[1:], shape, strict=True)
-    return _apply([_gaussian(old, new, width, images.dtype) for old, new in sizes], images)
+    out = np.empty((len(images), *shape), images.dtype)
+    y = _gaussian(images.shape[1], shape[0], width, images.dtype)
+    kernels.separable(y, _gaussian(images.shape[2], shape[1], width, images.dtype), images, out)
+    return out
 
 
 def evaluate(net: Array, shape: Shape) -> Array:
@@ -30,21 +26,15 @@ def evaluate(net: Array, shape: Shape) -> Array:
 
     The grid spans the net. Where a net's edge is zero, so is its spline's.
     """
-    sizes = zip(net.shape[1:], shape, strict=True)
-    return _apply([_spline(nodes, pixels, net.dtype)[0] for nodes, pixels in sizes], net)
-
-
-def collect(images: Array, shape: Shape) -> Array:
-    """The transpose of `evaluate`: images summed onto nets of `shape`."""
-    sizes = zip(shape, images.shape[1:], strict=True)
-    return _apply([_spline(nodes, pixels, images.dtype)[1] for nodes, pixels in sizes], images)
-
-
-def _apply(bands: list[Band], images: Array) -> Array:
-    y, x = bands
-    out = np.empty((len(images), len(y.first), len(x.first)), images.dtype)
-    kernels.separable(*y, *x, images, out)
+    out = np.empty((len(net), *shape), net.dtype)
+    (y, _), (x, _) = spline_bands(net, shape)
+    kernels.separable(y, x, net, out)
     return out
+
+
+def spline_bands(net: Array, shape: Shape) -> list[tuple[Band, Band]]:
+    """For each axis, the matrix from the net's nodes to the pixels, and its transpose."""
+    return [_spline(net.shape[axis + 1], shape[axis], net.dtype) for axis in range(2)]
 
 
 @lru_cache(maxsize=128)
@@ -54,12 +44,11 @@ def _gaussian(old: int, new: int, width: float, dtype: np.dtype[Any]) -> Band:
     first = np.clip(np.rint(centres).astype(np.int64) - taps // 2, 0, old - taps)
     distances = first[:, None] + np.arange(taps) - centres[:, None]
     weights = np.exp(-0.5 * (distances / width) ** 2) * (np.abs(distances) <= radius + 0.5)
-    return Band(first, (weights / weights.sum(axis=1, keepdims=True)).astype(dtype))
+    return Band(first, (weights / weights.sum(axis=1, keepdims=True)).astype(dtype), old)
 
 
 @lru_cache(maxsize=128)
 def _spline(nodes: int, pixels: int, dtype: np.dtype[Any]) -> tuple[Band, Band]:
-    """The matrix from nodes to pixels, and its transpose."""
     at = np.linspace(0, nodes - 1, pixels)[:, None]
     near = np.minimum(at.astype(np.int64), nodes - 2) + np.arange(-1, 3)
     distance = np.abs(at - near)
@@ -80,4 +69,4 @@ def _band(matrix: Any, dtype: np.dtype[Any]) -> Band:
     rows = np.repeat(np.arange(len(first)), counts)
     weights = np.zeros((len(first), taps), dtype)
     weights[rows, matrix.indices - first[rows]] = matrix.data
-    return Band(first, weights)
+    return Band(first, weights, matrix.shape[1])
