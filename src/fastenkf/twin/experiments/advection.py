@@ -32,6 +32,17 @@ def kalman_filter_error() -> float:
     return float(np.sqrt(variance.mean()))
 
 
+def tuned_letkf(setup: Setup, members: int, seeds: int, quick: bool) -> xr.DataArray:
+    """The error at the radius and inflation that do best on the first two seeds."""
+    radius, inflation = ([6, 12], [1.1]) if quick else ([4, 6, 9, 13], [1.0, 1.1, 1.2, 1.4])
+    trials = sweep(
+        setup, LETKF(1), members, radius=radius, inflation=inflation, seeds=min(seeds, 2)
+    )
+    radius, inflation = trials.rmse.mean("seed").to_series().idxmin()
+    scores = sweep(setup, LETKF(1), [members], radius=radius, inflation=inflation, seeds=seeds)
+    return scores.rmse.mean("seed")
+
+
 def run(quick: bool) -> Outcome:
     amplitude = np.sqrt(spectrum())
 
@@ -47,12 +58,12 @@ def run(quick: bool) -> Outcome:
         noise=lambda rng, count: np.sqrt(1 - DAMPING**2) * fields(rng, count),
         grid=Grid(POINTS, periodic=True),
     )
-    over = partial(sweep, setup, members=[2, 5] if quick else [2, 3, 5], seeds=1 if quick else 10)
-    radius, inflation = ([6, 12], [1.1]) if quick else ([4, 6, 9, 13], [1.0, 1.1, 1.2, 1.4])
-    letkf = over(LETKF(1), radius=radius, inflation=inflation).rmse.mean("seed")
-    tuned = letkf.min(["radius", "inflation"])
+    sizes, seeds = ([2, 5], 1) if quick else ([2, 3, 5], 10)
+    tuned = xr.concat([tuned_letkf(setup, n, seeds, quick) for n in sizes], "members")
     spectral = {"The paper's DCT": paper_filter("dct"), "DCT, defaults": SpectralEnKF()}
-    paper, default = over(spectral).rmse.mean("seed").drop_vars("method")
+    paper, default = (
+        sweep(setup, spectral, sizes, seeds=seeds).rmse.mean("seed").drop_vars("method")
+    )
     exact = xr.full_like(tuned, kalman_filter_error())
     labels = ["Tuned LETKF", *spectral, "Exact Kalman filter"]
     rmse = xr.concat([tuned, paper, default, exact], "method").assign_coords(method=labels)

@@ -44,7 +44,7 @@ def run(quick: bool) -> Outcome:
     runs, rows = {}, {}
     for name in names:
         method, members, inflation = CASES[name]
-        scores = twin.run(setup, method, members, inflation=inflation, seeds=1 if quick else 3)
+        scores = twin.run(setup, method, members, inflation=inflation, seeds=1 if quick else 2)
         mean = runs[name] = scores.mean("seed")
         diverged = f"{scores.diverged.sum().item()} of {scores.seed.size}"
         rows[name] = [members, f"{inflation:g}", mean.rmse, mean.spread, mean.crps, diverged]

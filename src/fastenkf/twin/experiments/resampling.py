@@ -46,7 +46,7 @@ def run(quick: bool) -> Outcome:
     if quick:
         chart = errors(filters, 100, [5, 20], [2, 20])
     else:
-        chart = errors(filters, 1000, [5, 10, 20], [2, 4, 8, 14, 20])
+        chart = errors(filters, 600, [5, 10, 20], [2, 4, 8, 14, 20])
     lost = (chart > 1).sum(["members", "radius"])
     resampled = long.loc[["Norm", "Orthogonal"]]
     return Outcome(
