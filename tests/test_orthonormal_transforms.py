@@ -46,7 +46,9 @@ def test_strided_members_less_a_mean_match_the_reference(basis, simd, shape, cou
 
 
 @pytest.mark.parametrize("basis", [*BASES, "sym3", "coif5"], ids=str)
-@pytest.mark.parametrize("shape", [(7,), (151,), (22, 155), (64, 96), (301, 270), (33, 47, 30)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(7,), (151,), (22, 155), (64, 96), (301, 270), (33, 47, 30)], ids=str
+)
 def test_awkward_shapes_keep_their_shape_and_are_orthonormal(basis, shape, simd, rng):
     x = rng.standard_normal((2, 3, *shape))
     transform = fe.transforms.get(basis, shape)
