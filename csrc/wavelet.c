@@ -48,6 +48,9 @@ INLINE void filter_vectors(const filter_bank *bank, const real *const *rows, int
     for (int k = 0; k < bank->taps; k++)
         for (int v = 0; v < vectors; v++) {
             vreal x = v_load(rows[k] + i + v * LANES);
+#if defined(__x86_64__) && (VECTOR_BYTES < 64 || defined(__AVX512F__))
+            __asm__("" : "+v"(x)); /* or GCC loads it once for each product */
+#endif
             a[v] += bank->weight[0][k] * x;
             b[v] += bank->weight[1][k] * x;
         }

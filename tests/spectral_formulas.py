@@ -8,9 +8,18 @@ import scipy.fft
 
 import fastenkf as fe
 
+
+def sine_transform(x, axes):
+    """The last mode is scaled here, because SciPy 1.10 scales the first instead."""
+    modes = scipy.fft.dstn(x, axes=axes, norm="ortho", orthogonalize=False)
+    for axis in axes:
+        np.moveaxis(modes, axis, 0)[-1] /= np.sqrt(2)
+    return modes
+
+
 FOURIER = {
     "dct": lambda x, axes: scipy.fft.dctn(x, axes=axes, norm="ortho"),
-    "dst": lambda x, axes: scipy.fft.dstn(x, axes=axes, norm="ortho"),
+    "dst": sine_transform,
     "dst1": lambda x, axes: scipy.fft.dstn(x, 1, axes=axes, norm="ortho"),
     "fft": lambda x, axes: scipy.fft.fftn(x, axes=axes, norm="ortho"),
 }

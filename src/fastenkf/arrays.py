@@ -1,5 +1,6 @@
 """Whatever a user calls an array, as one that the kernels can read."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,3 +48,12 @@ def as_floats(name: str, given: Any, dtype: Any = None) -> Array:
 def first_index(where: Array) -> tuple[int, ...]:
     """The index of the first true entry, for an error message."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(where), where.shape))
+
+
+def empty_aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An empty array that, if large, starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 1 << 16:
+        return np.empty(shape, dtype)
+    block = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, block, -block.ctypes.data % 64)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf.arrays import Array, as_floats, first_index, float_dtype
+from fastenkf.arrays import Array, as_floats, empty_aligned, first_index, float_dtype
 from fastenkf.containers import Container, Field, remask
 from fastenkf.errors import InputError
 from fastenkf.inflation import scale_deviations
@@ -49,22 +49,25 @@ class Workspace:
         layer_shape = field_layers(field)
         flat = (math.prod(layer_shape), field.grid.size)
         forecast = forecast.reshape(len(forecast), *flat)
-        target = self._targets.get(name)
-        if is_copy:
-            analysis = np.empty_like(forecast) if keep_forecast else forecast
-        elif target is None or not _is_plain(target):
-            analysis = np.empty_like(forecast)
-        elif not any(np.may_share_memory(target, other.values) for other in self._fields.values()):
-            analysis = np.asarray(target).reshape(forecast.shape)
-        elif not keep_forecast and _address(target) == _address(forecast):
-            analysis = forecast
-        else:
-            analysis = np.empty_like(forecast)
+        analysis = self._destination(name, forecast, is_copy)
+        if analysis is None or (analysis is forecast and keep_forecast):
+            analysis = empty_aligned(forecast.shape, forecast.dtype)
         return Variable(
             name, field.grid, layer_shape, field_levels(field), forecast, analysis,
             Moments(found.mean.reshape(flat), found.variance.reshape(flat)),
             None if masked is None else masked.reshape(flat),
         )  # fmt: skip
+
+    def _destination(self, name: str, forecast: Array, is_copy: bool) -> Array | None:
+        """An array that is there already and can take the analysis."""
+        target = self._targets.get(name)
+        if is_copy:
+            return forecast
+        if target is None or not _is_plain(target):
+            return None
+        if not any(np.may_share_memory(target, other.values) for other in self._fields.values()):
+            return np.asarray(target).reshape(forecast.shape)
+        return forecast if _address(target) == _address(forecast) else None
 
     def as_ensemble(self, state: Sequence[Array]) -> Any:
         """Arrays shaped like the variables' in the caller's type, read-only, for their operator."""

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from fastenkf._kernels import spectral as kernels
-from fastenkf.arrays import Array
+from fastenkf.arrays import Array, empty_aligned
 from fastenkf.errors import InputError, check_count
 from fastenkf.transforms.basis import Basis, moving_average, padded_length
 
@@ -60,7 +60,7 @@ class WaveletBasis(Basis):
 
     def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
         *leading, length = self._padded_shape()
-        scratch = np.empty((*leading, padded_length(length, fields.itemsize)), fields.dtype)
+        scratch = empty_aligned((*leading, padded_length(length, fields.itemsize)), fields.dtype)
         if self._shift:
             values = None if values is None else self._roll(values, self._shift)
             mean = None if mean is None else self._roll(mean, self._shift)
