@@ -175,8 +175,8 @@ def draw(rings: dict[str, Array], cycled: dict[str, tuple[Array, Array]], figure
         show(axis, name, rings[name], ring(TRUTH))
     for axis, (name, (errors, mean)) in zip(bottom, cycled.items(), strict=False):
         show(axis, name, mean[1], ring(START + cycles * TRUE_VELOCITY))
-        bottom[3].plot(np.arange(1, cycles + 1), errors[:, 1], marker=".")
-        bottom[3].annotate(name, (cycles, errors[-1, 1] + 0.006), ha="right")
+        bottom[3].plot(np.arange(1, cycles + 1), errors[:, 1], marker=".", label=name)
     top[0].set_ylabel("One analysis; truth in red")
     bottom[0].set_ylabel(f"Unobserved cloud, cycle {cycles}")
-    bottom[3].set(xlabel="Cycle", title="RMSE of the cloud", ylim=(0, 0.24))
+    bottom[3].set(xlabel="Cycle", title="RMSE of the cloud", ylim=(0, 0.28))
+    bottom[3].legend(loc="upper left", frameon=False)
