@@ -152,6 +152,7 @@ def test_an_analysis_that_overflows_raises_when_it_is_computed(rng):
         ({"out": np.empty((5, 8, 8))}, "store result.ensemble"),
         ({"observations": fe.OperatorObs(np.sum, [0.0], 1.0)}, "give PredictedObs"),
         ({"observations": fe.FieldObs(np.zeros((3, 3)), 1.0)}, r"needs \(8, 8\)"),
+        ({"method": fe.MorphingEnKF()}, "use SpectralEnKF or LETKF"),
         ({"method": fe.SpectralEnKF(partial="subdomain")}, "use partial='exact'"),
         ({"method": fe.LETKF(3, resampling=fe.Resampling("orthogonal"))}, "leave out resampling"),
         ({"method": fe.PiEnKF(errors=np.zeros((5, 8, 8)))}, "leave out errors"),
@@ -164,6 +165,13 @@ def test_what_cannot_run_lazily_is_refused_before_anything_is_read(arguments, ad
     with pytest.raises(fe.InputError, match=advice):
         fe.analyze(forecast, **usual | arguments)
     assert not reads
+
+
+def test_the_spectral_filter_refuses_several_grids():
+    forecast = ensemble().chunk()
+    forecast["u"] = forecast.t.rename(lon="lon_u").assign_coords(lon_u=LON + 15)
+    with pytest.raises(fe.InputError, match="on several grids cannot run on Dask; use LETKF"):
+        fe.analyze(forecast, image(), fe.SpectralEnKF())
 
 
 def test_the_square_root_update_needs_whole_fields_here_too():

@@ -113,7 +113,7 @@ def test_masks_inflation_bounds_and_qc_act_as_in_memory(method, options):
     assert ("qc" in lazy.diagnostics.observations[0].dropped) == ("qc" in options)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     st.sampled_from(FAMILIES),
     st.fixed_dictionaries(

@@ -104,11 +104,12 @@ class Cluster:
         chunks = chunking.by_tile(fields, observed, whole_layers=local)
         if method == "spectral" or _rereads(forecast, dict(zip(names, chunks, strict=True))):
             chunks = chunking.by_member(fields, max(1, observed.total()))
-        self._read_chunks = dict(zip(names, chunks, strict=True))
-        return {name: _lazy(forecast, name, own) for name, own in self._read_chunks.items()}
+        arrays = {name: _lazy(forecast, name, own) for name, own in zip(names, chunks, strict=True)}
+        self._read_chunks = {name: array.chunks for name, array in arrays.items()}
+        return arrays
 
     @staticmethod
-    def varies(members: da.Array) -> bool:
+    def varies(members: Any) -> bool:
         """Whether the members differ. One block in the middle usually tells."""
 
         def differ(values: da.Array) -> bool:
@@ -125,7 +126,7 @@ class Cluster:
         pending, read_diagnostics = result.diagnostics._pending()
         blocks, places = [], []
         for name in names:
-            array = result.ensemble[name].data.rechunk(self._read_chunks[name])
+            array = chunking.rechunked(result.ensemble[name].data, self._read_chunks[name])
             blocks += list(array.to_delayed(optimize_graph=False).ravel())
             places += [(name, region) for region in _regions(forecast, name, array.chunks)]
         futures = self._client.compute([*blocks, *pending], optimize_graph=False)

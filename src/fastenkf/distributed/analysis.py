@@ -48,7 +48,8 @@ def analyze_lazily(container: Container, settings: Settings, out: Any) -> Result
 
     # The masks are not known yet, and an error need not be valid at a masked point.
     placed = [one for one, _ in _bind(map(_with_unit_error, settings.sets), variables, settings)]
-    blocks = Blocks(fields, chunking.rechunked(fields, _chunks(method, fields, placed)))
+    values = [field.values for field in fields.values()]
+    blocks = Blocks(fields, [*map(chunking.rechunked, values, _chunks(method, fields, placed))])
     graph = Graph(blocks.arrays)
     summaries = add_summaries(graph, blocks)
     if len(blocks.groups) > 1:

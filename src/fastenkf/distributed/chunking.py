@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import dask
@@ -22,6 +22,8 @@ Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 # A thread holds its task's copies, the neighbours' blocks and those read ahead, and a worker
 # starts to spill at 60% of its limit.
 _BLOCKS_PER_THREAD = 24
+# Chunks are regrouped in memory if that ties up no more blocks than this, else on disk.
+_BLOCKS_PER_MERGE = 4
 # Every group of members costs a partial sum of its own.
 _SMALL_GROUP = 4
 
@@ -85,24 +87,25 @@ def by_member(fields: Mapping[str, Field], observed: int) -> list[Chunks]:
     return [(tuple(groups), *own, *((n,) for n in largest.grid.shape)) for own in layers]
 
 
-def rechunked(fields: Mapping[str, Field], chunks: Sequence[Chunks]) -> list[da.Array]:
-    arrays, held = [], 0
-    for field, new in zip(fields.values(), chunks, strict=True):
-        values: Any = field.values.reshape([sum(along) for along in new])
-        if isinstance(values, da.Array):
-            spans = [max(*one, *other) for one, other in zip(values.chunks, new, strict=True)]
-            held += math.prod(spans) * values.itemsize
-            arrays.append(values.rechunk(new))
-        else:
-            arrays.append(da.from_array(values, new, name=False, asarray=False))
-    free = available_memory() if current_client() is None else None
-    if free is not None and held > free:
+def rechunked(values: Any, chunks: Chunks) -> da.Array:
+    """`values` in these chunks, by a way that does not hold much of them in memory."""
+    values = values.reshape([sum(along) for along in chunks])
+    if not isinstance(values, da.Array):
+        return da.from_array(values, chunks, name=False, asarray=False)
+    # From chunks by member to tiles, or back, every new block needs a part of every old one.
+    spans = [max(*old, *new) for old, new in zip(values.chunks, chunks, strict=True)]
+    held, size = math.prod(spans) * values.itemsize, block_bytes()
+    is_shuffle = held > _BLOCKS_PER_MERGE * max(size, math.prod(values.chunksize) * values.itemsize)
+    on_disk = is_shuffle and current_client() is not None
+    if is_shuffle and not on_disk and held > (free := available_memory() or math.inf):
         raise InputError(
             f"regrouping the ensemble's chunks for this filter needs {held / 1e9:.3g} GB of memory "
             f"at once, but {free / 1e9:.3g} GB are available; open it in chunks such as "
-            f"{tuple(map(max, chunks[0]))}, or start a distributed.Client, which can use the disk"
+            f"{tuple(map(max, chunks))}, or start a distributed.Client, which can use the disk"
         )
-    return arrays
+    # Either way Dask first merges blocks up to this size.
+    with dask.config.set({"array.chunk-size": size}):
+        return values.rechunk(chunks, method="p2p" if on_disk else "tasks")
 
 
 def _chunks(field: Field) -> Chunks:

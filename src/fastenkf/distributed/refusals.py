@@ -8,8 +8,7 @@ from fastenkf.methods.base import Method
 from fastenkf.methods.spectral import SpectralEnKF
 from fastenkf.methods.transform.method import TransformMethod
 from fastenkf.observations import Observations, OperatorObs
-from fastenkf.regridding import check_same_coordinates
-from fastenkf.state import Variable
+from fastenkf.state import Variable, check_same_coordinates
 
 
 def check_out(out: Any) -> None:
