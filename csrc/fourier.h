@@ -30,7 +30,7 @@ typedef struct {
     const void *source; /* (fields, size), rows `source_stride` apart */
     void *target;       /* likewise; may be `source` */
     int64_t source_stride, target_stride;
-    const double *mean;     /* rows only: (size) or NULL; subtracted forward, added on the way back */
+    const void *mean;       /* rows only: (size) or NULL; subtracted forward, added on the way back */
     void *edges;            /* rows of the FFT only: (fields, 1 or 2, outer) */
     void *before, *after;   /* FFTW's input and output: complex (items, pitch) */
     int64_t pitch;

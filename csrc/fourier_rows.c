@@ -5,16 +5,12 @@
 
 /* Between values and z */
 
-INLINE pair shifted(pair x, const double *mean, int64_t i, double sign) {
-    typedef VECTOR_OF(double, 2) wide;
-    if (!mean) return x;
-    wide offset;
-    memcpy(&offset, mean + i, sizeof offset);
-    return __builtin_convertvector(__builtin_convertvector(x, wide) + sign * offset, pair);
+INLINE pair shifted(pair x, const real *mean, int64_t i, real sign) {
+    return mean ? x + sign * pair_load(mean + i) : x;
 }
 
 /* `second` is how far b and its mean lie after a. */
-INLINE void move_values(int kind, int to_line, real *a, int64_t second, const double *mean,
+INLINE void move_values(int kind, int to_line, real *a, int64_t second, const real *mean,
                         int64_t n, real *z) {
     const real odd_sign = kind == FK_DST ? -1 : 1;
 #pragma GCC unroll 2
@@ -35,11 +31,11 @@ INLINE void move_values(int kind, int to_line, real *a, int64_t second, const do
     real *last = z + (kind == FK_FFT ? 2 : 1) * (n - 1);
     for (int part = 1; n % 2 && part >= 0; part--) {
         const int64_t at = part * second + n - 1;
-        const double offset = mean ? mean[at] : 0;
+        const real offset = mean ? mean[at] : 0;
         if (to_line)
-            last[part] = (real)(a[at] - offset);
+            last[part] = a[at] - offset;
         else
-            a[at] = (real)(last[part] + offset);
+            a[at] = last[part] + offset;
     }
 }
 
@@ -49,7 +45,7 @@ INLINE void move_any_values(const fk_fourier_job *job, int to_line, real *a, int
 #pragma GCC unroll 3
     for (int kind = FK_FFT; kind <= FK_DST; kind++)
         if (kind == job->kind && job->mean)
-            move_values(kind, to_line, a, second, job->mean + at, job->length, z);
+            move_values(kind, to_line, a, second, (const real *)job->mean + at, job->length, z);
         else if (kind == job->kind)
             move_values(kind, to_line, a, second, NULL, job->length, z);
 }

@@ -123,12 +123,12 @@ static void continue_periodically(const line_buffers *lines, int64_t half) {
         }
 }
 
-INLINE real with_mean(real x, const double *mean, int64_t i, double sign) {
-    return mean ? (real)(x + sign * mean[i]) : x;
+INLINE real with_mean(real x, const real *mean, int64_t i, real sign) {
+    return mean ? x + sign * mean[i] : x;
 }
 
 INLINE void split_line(const filter_bank *bank, const line_buffers *lines, const real *x,
-                       const double *mean, int64_t n, int64_t half, real *out) {
+                       const real *mean, int64_t n, int64_t half, real *out) {
     real *restrict even = lines->in[0], *restrict odd = lines->in[1];
     for (int64_t i = 0; i < half; i++) {
         even[i] = with_mean(x[2 * i], mean, 2 * i, -1);
@@ -141,7 +141,7 @@ INLINE void split_line(const filter_bank *bank, const line_buffers *lines, const
 }
 
 INLINE void merge_line(const filter_bank *bank, const line_buffers *lines, const real *c,
-                       const double *mean, int64_t n, int64_t half, real *out) {
+                       const real *mean, int64_t n, int64_t half, real *out) {
     for (int64_t i = 2 * half; i < n; i++) out[i] = with_mean(c[i], mean, i, 1);
     if (!half) return;
     for (int part = 0; part < 2; part++)
@@ -159,7 +159,7 @@ INLINE void merge_line(const filter_bank *bank, const line_buffers *lines, const
 
 /* Also moves the lines and applies the mean when the last axis is not split. */
 static void filter_along(const filter_bank *bank, const line_buffers *lines, int inverse,
-                         const int64_t step[6], const double *mean, view from, view to) {
+                         const int64_t step[6], const real *mean, view from, view to) {
     const int64_t n = step[2], half = step[5] ? n / 2 : 0;
     for (int64_t i0 = 0; i0 < step[0]; i0++)
         for (int64_t i1 = 0; i1 < step[1]; i1++) {
@@ -182,7 +182,7 @@ static void filter_along(const filter_bank *bank, const line_buffers *lines, int
 /* Leading axes are filtered from the field to the scratch or back, so the pass along the last
  * axis takes whichever of the two makes the step end in the field. */
 static void run_step(const filter_bank *bank, const line_buffers *lines, int inverse,
-                     const int64_t step[6], const double *mean, view values, const view places[2]) {
+                     const int64_t step[6], const real *mean, view values, const view places[2]) {
     int place = inverse ? 0 : (step[3] != 0) != (step[4] != 0);
     if (!inverse) filter_along(bank, lines, 0, step, mean, values, places[place]);
     for (int axis = 0; axis < 2; axis++)

@@ -18,7 +18,7 @@ typedef struct {
     const void *values; /* forward only: (items, size), rows `value_stride` apart */
     void *fields;       /* (items, size), rows `stride` apart; may be `values` */
     int64_t value_stride, stride;
-    const double *mean; /* (size), or NULL */
+    const void *mean;   /* (size), or NULL */
     void *scratch;      /* (shape[0], shape[1], pitch) */
     int64_t pitch;
 } fk_wavelet_job;

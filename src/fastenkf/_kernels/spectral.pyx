@@ -14,7 +14,7 @@ cdef extern from "fourier.h" nogil:
         const void *source
         void *target
         int64_t source_stride, target_stride
-        const double *mean
+        const void *mean
         void *edges
         void *before
         void *after
@@ -37,7 +37,7 @@ cdef extern from "wavelet.h" nogil:
         const void *values
         void *fields
         int64_t value_stride, stride
-        const double *mean
+        const void *mean
         void *scratch
         int64_t pitch
     int fk_wavelet_forward(int, const fk_wavelet_job *, int64_t, int64_t)
@@ -80,7 +80,7 @@ cdef fk_layer rows_of(const floating[:, :] rows) noexcept:
     return fk_layer(<void *>&rows[0, 0], rows.strides[0] // <Py_ssize_t>sizeof(floating))
 
 
-cdef const double *first_of(const double[::1] optional) noexcept:
+cdef const void *first_of(const floating[::1] optional) noexcept:
     if optional is None:
         return NULL
     return &optional[0]
@@ -88,7 +88,7 @@ cdef const double *first_of(const double[::1] optional) noexcept:
 
 def fourier_axis(floating[:, :, ::1] buffers, execute, int kind, bint inverse, tuple view,
                  int64_t items, const floating[:, ::1] twiddles, const floating[:, :] source,
-                 floating[:, :] target, const double[::1] mean, floating[:, ::1] edges):
+                 floating[:, :] target, const floating[::1] mean, floating[:, ::1] edges):
     """Transform fields along the middle axis of their `view`, a tile of `items` at a time.
 
     `execute` runs the FFT from the complex rows of `buffers[0]` to those of `buffers[1]`.
@@ -96,7 +96,7 @@ def fourier_axis(floating[:, :, ::1] buffers, execute, int kind, bint inverse, t
     cdef fk_layer read = rows_of[floating](source), written = rows_of[floating](target)
     cdef fk_fourier_job job = fk_fourier_job(
         kind, inverse, view[0], view[1], view[2], read.at, written.at, read.stride, written.stride,
-        first_of(mean), NULL, &buffers[0, 0, 0], &buffers[1, 0, 0], buffers.shape[2] // 2,
+        first_of[floating](mean), NULL, &buffers[0, 0, 0], &buffers[1, 0, 0], buffers.shape[2] // 2,
         &twiddles[0, 0])
     if edges is not None:
         job.edges = &edges[0, 0]
@@ -116,7 +116,7 @@ def fourier_axis(floating[:, :, ::1] buffers, execute, int kind, bint inverse, t
 
 
 def wavelet(floating[:, :, ::1] scratch, const int64_t[:, ::1] steps, const double[:, ::1] filters,
-            const floating[:, :] values, floating[:, :] fields, const double[::1] mean):
+            const floating[:, :] values, floating[:, :] fields, const floating[::1] mean):
     """Transform `values` into `fields`; without `values`, transform `fields` back in place."""
     cdef bint inverse = values is None
     cdef int status
@@ -125,7 +125,7 @@ def wavelet(floating[:, :, ::1] scratch, const int64_t[:, ::1] steps, const doub
     cdef fk_wavelet_job job = fk_wavelet_job(
         [steps[0, 0], steps[0, 1], steps[0, 2]], &steps[0, 0], steps.shape[0], &filters[0, 0],
         &filters[1, 0], filters.shape[1], source.at, out.at, source.stride, out.stride,
-        first_of(mean), &scratch[0, 0, 0], scratch.shape[2])
+        first_of[floating](mean), &scratch[0, 0, 0], scratch.shape[2])
     with nogil:
         status = (fk_wavelet_inverse if inverse else fk_wavelet_forward)(
             variant(sizeof(floating)), &job, 0, fields.shape[0])

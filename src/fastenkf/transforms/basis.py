@@ -33,7 +33,11 @@ class Basis(ABC):
     def analyse(
         self, values: Array, out: Array, mean: Array | None = None, threads: int = 1
     ) -> None:
-        """Write the coefficients of `values` − `mean` to `out`, which may be `values`."""
+        """Write the coefficients of `values` − `mean` to `out`, which may be `values`.
+
+        `mean` is first rounded to the precision of `out`, here and in `synthesise`.
+        """
+        mean = None if mean is None else mean.astype(out.dtype, copy=False)
         map_ranges(
             lambda start, stop: self._transform(values[start:stop], out[start:stop], mean),
             len(out), self.batch, threads,
@@ -41,6 +45,7 @@ class Basis(ABC):
 
     def synthesise(self, fields: Array, mean: Array | None = None, threads: int = 1) -> None:
         """Turn coefficients into values plus `mean`, in place."""
+        mean = None if mean is None else mean.astype(fields.dtype, copy=False)
         map_ranges(
             lambda start, stop: self._transform(None, fields[start:stop], mean),
             len(fields), self.batch, threads,

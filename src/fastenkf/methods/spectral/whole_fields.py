@@ -120,7 +120,8 @@ def solve_modes(
     errors = np.array(np.broadcast_arrays(*(source.error for source in sources)))
     coefficients = np.empty((len(sources), 1, basis.size))
     for source, row in zip(sources, coefficients, strict=True):
-        basis.analyse(source.values[None], row, source.layer.mean)
+        # The members lost the mean as rounded to their precision, so the data must too.
+        basis.analyse(source.values[None], row, source.layer.mean.astype(dtype, copy=False))
     weights = between.copy()
     for b, error in enumerate(errors):
         weights[b, b] += error
