@@ -123,6 +123,7 @@ def test_an_error_leaves_an_ensemble_in_place_untouched(rng):
 
 
 X, Y = np.arange(12.0).reshape(3, 4) ** 2, np.ones(4)
+BEYOND_ITS_COLUMNS = sparse.csr_matrix(([1.0], [9], [0, 1]), (1, 4))
 
 
 @pytest.mark.parametrize(
@@ -144,6 +145,7 @@ X, Y = np.arange(12.0).reshape(3, 4) ** 2, np.ones(4)
         ({"observations": fe.FieldObs(Y, spectrum=Y)}, "use SpectralEnKF"),
         ({"observations": fe.PointObs([[1, 2]], [1], 1)}, r"\(1, 2\).*\(1, 1\)"),
         ({"observations": fe.OperatorObs(np.eye(5), np.ones(5), 1)}, r"\(5, 5\).*\(5, 4\)"),
+        ({"observations": fe.OperatorObs(BEYOND_ITS_COLUMNS, 1, 1)}, "valid sparse"),
         ({"observations": fe.OperatorObs(Y * np.nan, 1, 1)}, "not finite"),
         ({"observations": fe.OperatorObs(np.transpose, Y, 1)}, r"\(4, 3\).*\(3, 4\)"),
         ({"observations": fe.PredictedObs(np.where(X > 99, np.nan, X), Y, 1)}, "member 2"),

@@ -144,6 +144,7 @@ def test_any_linear_observations_are_solved_jointly(basis, shape, cross, rng):
     assert result.diagnostics.solver == {"cholesky_size": len(dense[2])}
 
 
+@pytest.mark.kernel
 @every_basis_and_shifts
 @pytest.mark.parametrize("tolerance", [1e-7, 1e-12])
 def test_conjugate_gradients_reach_their_tolerance(basis, tolerance, rng, monkeypatch):
@@ -153,6 +154,14 @@ def test_conjugate_gradients_reach_their_tolerance(basis, tolerance, rng, monkey
     method = fe.SpectralEnKF(basis, tolerance=tolerance)
     result = assert_kalman(x, sets, method, *dense, atol=10 * tolerance)
     assert list(result.diagnostics.solver) == ["cg_iterations"]
+
+
+def test_errors_that_differ_by_orders_of_magnitude_converge(rng, monkeypatch):
+    monkeypatch.setattr(solvers, "_MOST_DIRECT", 0)
+    x, y = plain.correlated_members(rng, 5, 1, (12, 15)), rng.standard_normal((12, 15))
+    std = np.resize(np.geomspace(0.01, 1e4, 15), y.shape)
+    dense = np.eye(y.size), np.diag(std.ravel() ** 2), y.ravel()
+    assert_kalman(x, fe.FieldObs(y, std), fe.SpectralEnKF(), *dense, atol=1e-6)
 
 
 def test_a_large_field_with_a_gap_takes_few_iterations(rng):

@@ -187,6 +187,10 @@ def _place_points(given: PointObs, variables: Sequence[Variable], status: Array)
 def _place_matrix(given: Any, variables: Sequence[Variable], status: Array) -> _Placed:
     if sparse.issparse(given):
         matrix = sparse.csr_matrix(given, copy=True)
+        try:
+            matrix.check_format()  # SciPy builds a matrix without looking at its indices
+        except ValueError as error:
+            raise InputError(f"operator is not a valid sparse matrix: {error}") from None
         matrix.data = entries = as_floats("operator", matrix.data, np.float64)
     else:
         matrix = entries = np.atleast_2d(as_floats("operator", given, np.float64))

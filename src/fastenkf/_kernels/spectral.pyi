@@ -39,3 +39,11 @@ def gain(
     stop: int,
 ) -> None: ...
 def moving_average(values: Array, width: int, periodic: bool) -> None: ...
+def sparse_product(
+    columns: Array,
+    starts: Array | None,
+    entries: Array | None,
+    transpose: bool,
+    fields: Array,
+    seen: Array,
+) -> None: ...

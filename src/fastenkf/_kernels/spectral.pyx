@@ -76,6 +76,19 @@ cdef extern from "moving_average.h" nogil:
     int fk_moving_average(int, const fk_average_job *, int64_t, int64_t)
 
 
+cdef extern from "sparse_product.h" nogil:
+    ctypedef struct fk_sparse_job:
+        const int64_t *starts
+        const int64_t *columns
+        const double *entries
+        int64_t rows
+        int transpose
+        double *fields
+        double *seen
+        int64_t field_stride, seen_stride
+    int fk_sparse_product(int, const fk_sparse_job *, int64_t, int64_t)
+
+
 cdef fk_layer rows_of(const floating[:, :] rows) noexcept:
     return fk_layer(<void *>&rows[0, 0], rows.strides[0] // <Py_ssize_t>sizeof(floating))
 
@@ -174,3 +187,14 @@ def moving_average(double[:, :, ::1] values, int64_t width, bint periodic):
     with nogil:
         status = fk_moving_average(variant(sizeof(double)), &job, 0, values.shape[0])
     check(status)
+
+
+def sparse_product(const int64_t[::1] columns, const int64_t[::1] starts, const double[::1] entries,
+                   bint transpose, double[:, :] fields, double[:, :] seen):
+    cdef fk_sparse_job job = fk_sparse_job(
+        NULL, &columns[0], NULL, seen.shape[1], transpose, &fields[0, 0], &seen[0, 0],
+        rows_of[double](fields).stride, rows_of[double](seen).stride)
+    if starts is not None:
+        job.starts, job.entries = &starts[0], &entries[0]
+    with nogil:
+        fk_sparse_product(variant(sizeof(double)), &job, 0, fields.shape[0])

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from fastenkf._kernels.spectral import sparse_product
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
 from fastenkf.methods.spectral.layers import (
@@ -37,25 +39,25 @@ class Block:
 
     def read(self, fields: Array, out: Array) -> None:
         """out += H·fields, row by row."""
-        if self.points is None:
-            out[:, self.rows] += (self.matrix @ fields.T).T
+        if isinstance(self.matrix, np.ndarray):
+            out[:, self.rows] += fields @ self.matrix.T
         else:
-            out[:, self.rows] += fields.take(self.points, axis=1)
+            sparse_product(*self._compressed, False, fields, out[:, self.rows])
 
     def spread(self, weights: Array, fields: Array) -> None:
         """fields += Hᵀ·weights, row by row."""
-        if self.points is None:
-            fields += (self.matrix.T @ weights[:, self.rows].T).T
-        elif self._is_big:
-            for field, row in zip(fields, weights[:, self.rows], strict=True):
-                field[self.points] += row
+        if isinstance(self.matrix, np.ndarray):
+            fields += weights[:, self.rows] @ self.matrix
         else:
-            fields[:, self.points] += weights[:, self.rows]
+            seen = np.require(weights[:, self.rows], requirements="CW")
+            sparse_product(*self._compressed, True, fields, seen)
 
-    @property
-    def _is_big(self) -> bool:
-        """Whether one row at a time is faster than NumPy's indexing of all rows."""
-        return self.points is not None and len(self.points) > 1000
+    @cached_property
+    def _compressed(self) -> tuple[Array, Array | None, Array | None]:
+        if self.points is not None:
+            return self.points.astype(np.int64, copy=False), None, None
+        matrix = self.matrix
+        return matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64), matrix.data
 
 
 def split_operators(observations: Sequence[Observed], layers: list[list[Layer]]) -> list[Block]:
@@ -123,7 +125,7 @@ class System:
         return self._spread(weights, self._blocks, self._layers)
 
     def apply(self, weights: Array) -> Array:
-        out = weights * self._independent
+        out = np.multiply(weights, self._independent, order="C")
         for basis, covariance in zip(self._bases, self._covariances, strict=True):
             self._add_sandwich(weights, self._blocks, self._layers, basis, covariance, out)
         for block, spectrum in self._spectra:
@@ -165,15 +167,16 @@ class System:
             inverse[k, k] += typical if spectrum is None else error_modes(block.observed, basis)
         invert_modes(inverse)
 
+        is_scaled, has_others = ((scale != 0) & (scale != 1)).any(), diagonal.any()
+
         def apply(residual: Array) -> Array:
             if not fields:
                 return residual * diagonal
-            out = np.zeros_like(residual)
-            self._add_sandwich(residual * scale, fields, layers, basis, inverse, out)
-            out *= scale
-            if diagonal.any():
-                out += residual * diagonal
-            return out
+            out, scaled = np.zeros(residual.shape), residual * scale if is_scaled else residual
+            self._add_sandwich(scaled, fields, layers, basis, inverse, out)
+            if is_scaled:
+                out *= scale
+            return out + residual * diagonal if has_others else out
 
         return apply
 
