@@ -85,6 +85,12 @@ def test_diagnostics_are_the_plain_statistics(rng):
             assert spread["state"] ** 2 == pytest.approx(members.var(axis=0, ddof=1).mean())
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_missing_observation_needs_no_std(count):
+    stations = fe.PointObs([0] * count, [np.nan] * count, [np.nan] * count)
+    assert fe.analyze([[0.0], [1.0]], stations, fe.ETKF()).diagnostics.dropped == count
+
+
 def test_qc_counts_expected_standard_deviations():
     members = np.array([[-3.0], [0.0], [3.0]])
     stations = fe.PointObs([0, 0], [-9.99, 10.01], 4.0)

@@ -47,6 +47,14 @@ def test_a_region_across_the_date_line_does_not_wrap():
     assert (found[0], status[1:]) == (1.5, ["outside", "outside"])
 
 
+@pytest.mark.parametrize("reach", [20, 110])
+def test_a_region_stored_in_two_pieces_has_no_cell_between_them(reach):
+    signed = np.r_[0:reach:5, -reach:0:5].astype(float)
+    grid = fe.Grid.latlon([0, 1], signed % 360)
+    found, _ = at_stations(np.array([signed] * 2), grid, [[0, 358], [0, 7], [0, 180]])
+    assert_allclose(found, [-2, 7, np.nan])
+
+
 def test_a_station_beside_land_uses_the_sea():
     field = np.array([[1.0, np.nan], [3.0, np.nan]])
     found, status = at_stations(field, fe.Grid((2, 2)), [[0.25, 0.9], [0.5, 1.0]])

@@ -80,11 +80,9 @@ class Grid:
         if lat.ndim == 2:
             grid = cls._scattered(lat.shape, np.column_stack([lat.ravel(), lon.ravel()]))
         else:
-            lon = np.unwrap(lon, period=360.0)
+            lon, wraps = _continuous_longitudes(lon)
             grid = cls.rectilinear(lat, lon)
-            seam = 360.0 - abs(lon[-1] - lon[0])
-            if len(lon) > 2 and 0 < seam < 1.5 * np.abs(np.diff(lon)).max():
-                grid._periods = (0.0, 360.0)
+            grid._periods = (0.0, 360.0 * wraps)
         grid._spherical = True
         return grid
 
@@ -159,6 +157,18 @@ def _coordinates(name: str, given: ArrayLike, ndims: tuple[int, ...]) -> Array:
     if not np.isfinite(array).all():
         raise InputError(f"{name} must be finite at every point of the grid")
     return array
+
+
+def _continuous_longitudes(lon: Array) -> tuple[Array, bool]:
+    """Longitudes without a jump of 360° inside their domain, and whether they circle the globe."""
+    ring = np.sort(lon % 360.0)
+    gaps = np.diff(ring, append=ring[0] + 360.0)
+    if len(lon) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
+        lon = np.unwrap(lon, period=360.0)
+        return lon, bool(np.ptp(lon) < 360.0)
+    # A region, which may be stored in two pieces. The widest gap is the rest of the globe.
+    turns = np.floor((lon - ring[gaps.argmax()] - gaps.max() / 2) / 360.0)
+    return lon - 360.0 * (turns - turns[0]), False
 
 
 def _check_latitudes(lat: Array) -> None:

@@ -27,11 +27,11 @@ def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
     assert grid._axes is not None
     stencil = None
     for number, (axis, period) in enumerate(zip(grid._axes, grid._periods, strict=True)):
-        if not _is_monotonic(axis):
-            raise InputError(f"cannot interpolate on {grid}: axis {number} neither rises nor falls")
+        if len(np.unique(axis)) < len(axis):
+            raise InputError(f"cannot interpolate on {grid}: axis {number} repeats a value")
         along = coords[:, number]
         if grid._spherical and number == 1:
-            west = (axis[0] + axis[-1]) / 2 - 180.0
+            west = (axis.min() + axis.max()) / 2 - 180.0
             along = along - 360.0 * np.floor((along - west) / 360.0)
         line = interpolate_line(axis, along, period)
         stencil = line if stencil is None else stencil.times(line, len(axis))
@@ -56,8 +56,3 @@ def interpolate_line(axis: Array, at: Array, period: float = 0.0) -> Stencil:
     return Stencil(
         np.column_stack([order[left], order[left + 1]]), np.column_stack([1 - share, share]), inside
     )
-
-
-def _is_monotonic(axis: Array) -> bool:
-    steps = np.diff(axis)
-    return bool((steps > 0).all() or (steps < 0).all())

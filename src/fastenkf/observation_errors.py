@@ -58,7 +58,9 @@ def _read_std(given: object, shape: tuple[int, ...], usable: Array | None) -> Ar
     if std.size == 1:
         number = std.item()
         if not _LEAST_STD <= number <= _MOST_STD:
-            _check_range("std", std, None, _LEAST_STD, _MOST_STD)
+            is_used = None if usable is None else np.array(usable.any())
+            _check_range("std", std.reshape(()), is_used, _LEAST_STD, _MOST_STD)
+            number = 1.0
         return _repeated(number**2, count)
     try:
         std = np.broadcast_to(std, shape)

@@ -24,7 +24,7 @@ def random_field(
     """Smooth Gaussian fields that are zero on the boundary (Mandel et al. 2010).
 
     In two dimensions a field is Σ (k² + l²)^(−α/2) θₖₗ sin(kπx) sin(lπy) on the unit square, with
-    standard normal θ.
+    standard normal θ. To perturb the edges too, draw a larger field and crop it.
 
     Parameters
     ----------

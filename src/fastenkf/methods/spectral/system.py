@@ -49,7 +49,7 @@ class Block:
         if isinstance(self.matrix, np.ndarray):
             fields += weights[:, self.rows] @ self.matrix
         else:
-            seen = np.require(weights[:, self.rows], requirements="CW")
+            seen = np.require(weights[:, self.rows], requirements=["C", "W"])
             sparse_product(*self._compressed, True, fields, seen)
 
     @cached_property
