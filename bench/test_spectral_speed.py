@@ -151,3 +151,21 @@ def test_ten_times_the_size(record, peak_bytes, best_time):
     for name, measure, target in (("time", best_time, "≤ 13×"), ("memory", peak_bytes, "≤ 11×")):
         ratio = measure(lambda: ours("dct", *large)) / measure(lambda: ours("dct", *small))
         record(f"Spectral, dct, ten times the grid, {name}", "320×320", ratio, target)
+
+
+def test_share_of_the_limit(compare):
+    """The call reads the ensemble six times, writes it three times, and runs four FFT passes."""
+    x, y = problem(32, (512, 512))
+    plan = plan_cache().take(16, 512, x.dtype)
+
+    def bare():
+        for _ in range(4 * x.size // (2 * 16 * 512)):
+            plan.forward()
+        out = x.copy()
+        for _ in range(2):
+            np.negative(out, out=out)
+        for _ in range(3):
+            out.max()
+
+    against = "bare FFTW in cache, and the memory traffic"
+    compare("Spectral, dct, share of the limit", lambda: ours("dct", x, y), bare, against)
