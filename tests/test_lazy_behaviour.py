@@ -1,6 +1,8 @@
 """What a lazy analysis reads and when, and what it refuses."""
 
+import importlib
 import pickle
+import sys
 
 import dask
 import dask.array as da
@@ -53,10 +55,8 @@ def test_the_ensemble_is_read_once_by_the_call_and_once_for_result_and_diagnosti
     assert (result.diagnostics.used, result.diagnostics.dropped) == (1, 0)
     assert "1 observations used" in repr(result)
     assert sorted(reads) == list(np.ndindex(1, 3, 2))
-    stored = np.empty(forecast.shape)
-    result.diagnostics.compute_with(result.ensemble.data.store(stored, lock=False, compute=False))
-    spread = stored.var(axis=0, ddof=1).mean() ** 0.5
-    assert result.diagnostics.spread_after["h"] == pytest.approx(spread)
+    (variance,) = result.diagnostics.compute_with(result.ensemble.var("member", ddof=1).mean())
+    assert result.diagnostics.spread_after["h"] == pytest.approx(float(variance) ** 0.5)
     assert len(reads) == 12
 
 
@@ -190,3 +190,10 @@ def test_without_a_cluster_chunks_are_not_regrouped_beyond_the_memory(monkeypatc
     forecast = da.zeros((100, 1000, 1000), chunks=(1, -1, -1))
     with pytest.raises(fe.InputError, match=r"0\.8 GB .* chunks such as \(100, 167, 1000\)"):
         fe.analyze(forecast, fe.PointObs([[1, 1]], [0.0], 1.0), fe.LETKF(3))
+
+
+def test_the_command_says_how_to_install_dask(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "fastenkf.cli.cluster", raising=False)
+    with pytest.raises(fe.InputError, match="need Dask: pip install"):
+        importlib.import_module("fastenkf.cli.cluster")

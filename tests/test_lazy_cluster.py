@@ -6,6 +6,7 @@ import runpy
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -19,13 +20,16 @@ from running import METHODS, STATIONS, direct, installed, refusal, small_ensembl
 import fastenkf as fe
 from fastenkf.cli import cluster as command
 from fastenkf.cli.cluster import local_cluster
+from fastenkf.io.ensemble import EnsembleFiles
 
 LIMIT = 384 * 2**20
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with local_cluster(2, memory_limit=LIMIT) as started:
+    # Dask caps the threads of its workers through the environment of this process.
+    with mock.patch.dict(os.environ), local_cluster(2, memory_limit=LIMIT) as started:
         yield started
 
 
@@ -160,19 +164,40 @@ def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, me
         assert 1024 * int(status.split("VmHWM:")[1].split()[0]) < LIMIT
 
 
-@pytest.mark.parametrize("method", [fe.EnKF(4000), fe.SpectralEnKF()], ids=repr)
-def test_the_analysis_survives_a_worker_that_is_killed_in_mid_run(client, method, tmp_path):
+def test_the_command_survives_a_worker_that_is_killed_while_it_writes(
+    client, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    arguments = [*write_inputs(tmp_path), "--method", "letkf", *METHODS["letkf"]]
+    succeeded(direct(*arguments, "-o", "memory.nc"))
+    processes, write, killed = client.run(os.getpid), EnsembleFiles.write, []
+
+    def kill_and_write(*block):
+        if not killed:
+            held = client.has_what()
+            killed.append(processes[max(held, key=lambda worker: len(held[worker]))])
+            os.kill(killed[0], KILL)
+        return write(*block)
+
+    monkeypatch.setattr(EnsembleFiles, "write", kill_and_write)
+    with dask.config.set({"array.chunk-size": "4KiB"}):
+        succeeded(direct(*arguments, "-o", "lazy.nc", "--scheduler", client.scheduler.address))
+    assert killed[0] not in worker_processes(client)
+    assert_same_files("lazy.nc", "memory.nc")
+
+
+def test_the_analysis_survives_a_worker_that_is_killed_in_mid_run(client, tmp_path):
     trigger, processes = tmp_path / "trigger", worker_processes(client)
 
     def read(block, block_id=None):
         if block_id == (1, 1, 1, 0) and trigger.exists() and os.getpid() in processes:
             trigger.unlink()
-            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+            os.kill(os.getpid(), KILL)
         return block
 
     forecast = ensemble().chunk(member=4, level=1, lat=4)
     forecast["t"].data = forecast.t.data.map_blocks(read, meta=forecast.t.data._meta)
-    arguments = [image(), stations()], method
+    arguments = [image(), stations()], fe.SpectralEnKF()
     result = fe.analyze(forecast, *arguments, rng=0)
     trigger.touch()  # the spectral filter's reductions are on the workers by now, and are lost too
     computed = result.ensemble.compute()

@@ -258,3 +258,17 @@ def test_a_layer_without_spread_may_be_observed(method):
     forecast.t[:, 1] = 280.0
     assert_as_in_memory(forecast, BY_MEMBER, volume(), method)
     assert_as_in_memory(forecast, BY_MEMBER, stations(), method)
+
+
+@pytest.mark.parametrize(
+    ("method", "error"),
+    [(fe.SpectralEnKF(smoothing=1), 0.3006), (fe.ETKF(), 0.4497)],
+    ids=["spectral", "global"],
+)
+def test_era5_opened_in_chunks_gives_the_reference_error(data, method, error):
+    case, chunks = data / "era5_case", {"number": 4, "isobaricInhPa": 1, "latitude": 31}
+    with xr.open_dataset(case / "forecast.nc", chunks=chunks) as forecast:
+        observed = fe.FieldObs(xr.load_dataset(case / "t850_field.nc").t, 0.4, level=850)
+        mean = fe.analyze(forecast, observed, method, rng=0).ensemble.t.mean("number")
+        miss = (mean - xr.load_dataset(case / "truth.nc").t).sel(isobaricInhPa=850)
+        assert float(np.sqrt((miss**2).mean())) == pytest.approx(error, abs=1e-4)

@@ -99,8 +99,8 @@ def _open_lazily(ensemble: Any, grid: Any) -> Container | None:
 def _holds_dask(given: Any) -> bool:
     if "dask.array" not in sys.modules or isinstance(given, np.ndarray):
         return False
+    if hasattr(given, "__dask_graph__"):
+        return given.__dask_graph__() is not None
     if isinstance(given, Mapping):
         return any(map(_holds_dask, given.values()))
-    if isinstance(given, (list, tuple)):
-        return any(map(_holds_dask, given))
-    return hasattr(given, "__dask_graph__") and given.__dask_graph__() is not None
+    return isinstance(given, (list, tuple)) and any(map(_holds_dask, given))
