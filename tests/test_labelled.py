@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import fastenkf as fe
 from fastenkf.labelled.layout import find_layouts
@@ -274,3 +275,101 @@ def test_finding_the_layout_reads_no_values(ensemble):
 
     lazy = array.zeros(ensemble.t.shape).map_blocks(unreadable, meta=np.zeros((0,) * 4))
     assert list(find_layouts(ensemble.assign(t=(DIMS, lazy)))) == ["t", "ps"]
+
+
+@pytest.mark.parametrize("members_last", [False, True])
+def test_labelled_predictions_may_have_the_members_on_either_axis(ensemble, members_last):
+    def operator(state):
+        predicted = state.t.isel(plev=0, lat=0, lon=slice(5))
+        return predicted.T if members_last else predicted
+
+    values = np.arange(5.0)
+    plain = fe.PredictedObs(ensemble.t.values[:, 0, 0, :5], values, 1)
+    expected = fe.analyze(ensemble, plain, fe.ETKF()).ensemble
+    for given in (
+        fe.PredictedObs(operator(ensemble), values, 1),
+        fe.OperatorObs(operator, values, 1),
+    ):
+        xr.testing.assert_allclose(fe.analyze(ensemble, given, fe.ETKF()).ensemble, expected)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.coo_matrix])
+def test_an_operator_acts_on_the_variables_flattened_in_their_own_order(ensemble, rng, kind):
+    turned = ensemble.transpose("number", "lon", "lat", "plev")
+    state = np.hstack([turned[name].values.reshape(5, -1) for name in ("t", "ps")])
+    matrix = rng.normal(size=(3, state.shape[1]))
+    result = fe.analyze(turned, fe.OperatorObs(kind(matrix), np.zeros(3), 1), fe.ETKF())
+    assert_allclose(result.diagnostics.observations[0].forecast, matrix @ state.mean(0), atol=1e-5)
+
+
+def test_a_coordinate_beside_the_vertical_dimension_gives_the_levels(ensemble, image):
+    beside = ensemble.rename_dims(plev="k").drop_indexes("plev", errors="ignore")
+    observations = [
+        fe.PointObs([[10, 20]], [1.0], 0.5, variable="t", level=700),
+        fe.FieldObs(image, 0.5),
+    ]
+    result = fe.analyze(beside, observations, fe.ETKF()).ensemble
+    assert_array_equal(result.t, fe.analyze(ensemble, observations, fe.ETKF()).ensemble.t)
+    assert list(result.coords) == list(beside.coords)
+
+
+def test_coordinates_in_radians_give_the_same_grid(ensemble, image):
+    radians = {name: np.radians(ensemble[name]).assign_attrs(units="radian") for name in DIMS[2:]}
+    assert_allclose(analysis(ensemble.assign_coords(radians), image).t, analysis(ensemble, image).t)
+
+
+@pytest.fixture
+def sea(rng):
+    """A bent grid across the date line, with a bay and an island."""
+    j, i = np.mgrid[:24, :30]
+    land = ((i > 17) & (j > 9)) | (np.hypot(j - 8, i - 8) < 4) | (j < 2)
+    lat, lon = 50 + 0.2 * j + 0.002 * (i - 15) ** 2, (177 + 0.3 * i + 0.05 * j + 180) % 360 - 180
+    values = np.where(land, np.nan, rng.normal(size=(5, *land.shape)))
+    coords = {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)}
+    return xr.DataArray(values, coords, ("member", "j", "i"), "sst")
+
+
+def without_land_positions(field, like):
+    wet = like[0].notnull().values
+    return field.assign_coords(
+        {n: (("j", "i"), np.where(wet, like[n], np.nan)) for n in ("lat", "lon")}
+    )
+
+
+@pytest.mark.parametrize("method", [fe.LETKF(100), fe.SpectralEnKF(), fe.ETKF()])
+def test_coordinates_may_be_missing_over_land(sea, rng, method):
+    places = np.column_stack([rng.uniform(51, 54.5, 300), rng.uniform(178.5, 185, 300)])
+    stations = fe.PointObs(places, rng.normal(size=300), 1)
+    whole = fe.analyze(sea, [stations, fe.FieldObs(sea[0], 1)], method, rng=0)
+    gappy = without_land_positions(sea, sea)
+    result = fe.analyze(gappy, [stations, fe.FieldObs(gappy[0], 1)], method, rng=0)
+    used = [one.diagnostics.observations[0].status == "used" for one in (whole, result)]
+    assert_array_equal(*used)
+    assert 100 < used[0].sum() < 250
+    assert_allclose(result.ensemble, whole.ensemble, atol=0.05)
+
+
+def test_values_without_a_position_are_refused(sea):
+    with pytest.raises(fe.InputError, match="'sst' has values at points where 'lat' or 'lon'"):
+        fe.analyze(without_land_positions(sea.fillna(0), sea), [], fe.ETKF())
+
+
+@pytest.mark.parametrize("method", [fe.SpectralEnKF(), fe.LETKF(3)])
+def test_updating_the_faces_of_wrf_cells_is_updating_their_centres(rng, method):
+    plane = ("south_north", "west_east")
+    faces = rng.normal(size=(6, 4, 8, 9))
+    state = xr.Dataset(
+        {
+            "T": (("member", "bottom_top", *plane), rng.normal(size=(6, 3, 8, 9))),
+            "W": (("member", "bottom_top_stag", *plane), faces),
+            "centred": (("member", "bottom_top", *plane), (faces[:, 1:] + faces[:, :-1]) / 2),
+        }
+    )
+    observations = [
+        fe.FieldObs(rng.normal(size=(8, 9)), 0.3, variable="T", level=0),
+        fe.PointObs([[2.5, 3.5]], [1.0], 0.2, variable="W", level=1),
+    ]
+    result = fe.analyze(state, observations, method, rng=0).ensemble
+    updated = result.W.values
+    assert np.abs(updated - faces).max() > 0.1
+    assert_allclose((updated[:, 1:] + updated[:, :-1]) / 2, result.centred, atol=1e-12)

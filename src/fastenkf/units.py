@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -71,6 +72,14 @@ def known_unit(text: str) -> Unit | None:
 
 def units_of_kind(kind: str) -> list[Unit]:
     return [unit for unit in _SPELLINGS if unit.kind == kind]
+
+
+def degrees_per(units: str) -> float:
+    """What turns a latitude or longitude in these units into degrees north or east."""
+    plain = _plain(units)
+    if re.fullmatch(r"rad(ians?)?", plain):
+        return 180 / math.pi
+    return -1.0 if re.fullmatch(r"(deg(rees?)?)?(w|west|s|south)", plain) else 1.0
 
 
 def unit_pair(given: str, wanted: str, what: str) -> tuple[Unit, Unit]:

@@ -11,6 +11,7 @@ import xarray as xr
 from fastenkf.errors import InputError
 from fastenkf.io import classic, packing
 from fastenkf.io.packing import Packing
+from fastenkf.labelled.coordinates import level_coordinates
 from fastenkf.labelled.roles import role_of
 
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
@@ -83,12 +84,14 @@ def read_coordinates(stored: xr.Dataset) -> dict[Hashable, xr.Variable]:
     # With more dimensions than these, a variable called "depth" or "x" is a field.
     most_dims: dict[str | None, int] = {"lat": 4, "lon": 4, "level": 0}
     most_dims |= {"x": 1, "y": 1} if is_projected else {}
-    return {
-        name: unpacked(variable)
+    found = {
+        name: variable
         for name, variable in stored.variables.items()
         if variable.dtype.kind in "fiu"
         and (variable.dims == (name,) or variable.ndim <= most_dims.get(roles[name], -1))
     }
+    found |= level_coordinates(stored, stored.variables)
+    return {name: unpacked(variable) for name, variable in found.items()}
 
 
 def _first_bytes(path: Path) -> bytes:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from fastenkf.arrays import Array, as_floats
 from fastenkf.errors import InputError
+from fastenkf.labelled.coordinates import in_degrees
 from fastenkf.labelled.layout import CoordinateReader, Dims, Layout
 from fastenkf.labelled.matching import (
     IMAGE,
@@ -70,7 +71,7 @@ def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> Point
     if layout.grid._spherical:
         if (names := CoordinateReader(image).latlon_names(IMAGE)) is None:
             raise InputError(f"the image of {given.variable!r} needs latitudes and longitudes")
-        along = [image.variables[name] for name in names]
+        along = [in_degrees(image.variables[name]) for name in names]
     else:
         pairs = [(counterpart(image, ensemble, dim), dim) for dim in layout.plane.dims]
         along = [xr.Variable([new], in_units_of(image[new], ensemble[old])) for new, old in pairs]

@@ -13,12 +13,15 @@ from fastenkf.arrays import Array, as_numbers
 from fastenkf.containers import Container, Field
 from fastenkf.errors import InputError
 from fastenkf.labelled.alignment import align_field
+from fastenkf.labelled.coordinates import level_coordinates
 from fastenkf.labelled.layout import Layout, find_layouts
+from fastenkf.labelled.operators import align_operator
 from fastenkf.labelled.roles import units_of
 from fastenkf.observations import FieldObs, Observations, PointObs
 from fastenkf.units import known_unit
 
 _UNNAMED = "state"
+_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 class LabelledContainer(Container):
@@ -26,7 +29,8 @@ class LabelledContainer(Container):
 
     def __init__(self, ensemble: xr.DataArray | xr.Dataset, grid: Any) -> None:
         self.ensemble = ensemble
-        self.dataset = _as_dataset(ensemble)
+        dataset = _as_dataset(ensemble)
+        self.dataset = dataset.assign_coords(level_coordinates(dataset, dataset.coords))
         layouts = find_layouts(self.dataset, grid)
         self._keys = {str(key): key for key in layouts}
         self.layouts = {str(key): layout for key, layout in layouts.items()}
@@ -34,6 +38,8 @@ class LabelledContainer(Container):
             name: Field(values, self.layouts[name].grid, self.layouts[name].levels)
             for name, values in self.unpack("the ensemble", ensemble).items()
         }
+        for name, field in self.fields.items():
+            _check_placed(name, field.values, self.layouts[name])
 
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
         if isinstance(self.ensemble, xr.DataArray) and not isinstance(other, xr.Dataset):
@@ -68,7 +74,8 @@ class LabelledContainer(Container):
 
     def align(self, observations: Observations) -> Observations:
         if not isinstance(observations, (FieldObs, PointObs)):
-            return observations
+            variables = [self.dataset[key] for key in self._keys.values()]
+            return align_operator(observations, variables, list(self.layouts.values()))
         values, name = observations.values, observations.variable
         if name is None and len(self.layouts) == 1:
             name = next(iter(self.layouts))
@@ -136,15 +143,7 @@ def _with_data(template: Any, data: Array) -> Any:
     stored = np.dtype(encoding.get("dtype", data.dtype))
     if stored.kind in "iu" and not _fits(data, stored, encoding):
         # xarray would wrap around when it writes such values, so let it write floats.
-        packing = (
-            "dtype",
-            "scale_factor",
-            "add_offset",
-            "_FillValue",
-            "missing_value",
-            "_Unsigned",
-        )
-        result.encoding = {key: value for key, value in encoding.items() if key not in packing}
+        result.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
     return result
 
 
@@ -160,6 +159,18 @@ def _fits(data: Array, stored: np.dtype[Any], encoding: dict[str, Any]) -> bool:
     limits = np.iinfo(stored)
     outside = (packed < limits.min) | (packed > limits.max)
     return not outside.any() and not any(np.isin(packed, fill).any() for fill in fills)
+
+
+def _check_placed(name: str, values: Array, layout: Layout) -> None:
+    """Points without coordinates must be outside the state. Lazy values are taken on trust."""
+    unplaced = layout.plane.unplaced
+    if unplaced is None or not isinstance(values, np.ndarray):
+        return
+    if not np.isnan(values[0][..., unplaced]).all():
+        lat, lon = layout.plane.coordinates
+        raise InputError(
+            f"variable {name!r} has values at points where {lat!r} or {lon!r} is missing"
+        )
 
 
 def _check_units(name: str, given: str, own: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from fastenkf.arrays import Array
 from fastenkf.containers import grids_by_name
 from fastenkf.errors import InputError
 from fastenkf.grid import Grid
+from fastenkf.labelled.coordinates import fill_positions, in_degrees
 from fastenkf.labelled.roles import Role, dims_with_role, role_of
 
 Dims: TypeAlias = tuple[Hashable, ...]
@@ -29,6 +30,8 @@ class Plane:
     grid: Grid
     dims: Dims
     coordinates: Dims = ()
+    # Where the coordinates are missing, and the grid's positions are made up; None for nowhere.
+    unplaced: Array | None = field(default=None, compare=False)
 
     @property
     def axis_names(self) -> Dims:
@@ -229,7 +232,7 @@ class CoordinateReader:
         return plane
 
     def _on_sphere(self, pair: Dims) -> Plane | None:
-        lat, lon = (self._fixed(name) for name in pair)
+        lat, lon = (in_degrees(self._fixed(name)) for name in pair)
         dims = tuple(dict.fromkeys(lat.dims + lon.dims))
         if not dims or len(dims) > 2:
             return None
@@ -242,6 +245,9 @@ class CoordinateReader:
             both = [coordinate.set_dims(sizes).values for coordinate in (lat, lon)]
             if len(dims) == 1:
                 return Plane(Grid.points(np.column_stack(both), latlon=True), dims, pair)
+            unplaced = np.isnan(both[0]) | np.isnan(both[1])
+            if unplaced.any() and not unplaced.all():
+                return Plane(Grid.latlon(*fill_positions(*both)), dims, pair, unplaced)
             return Plane(Grid.latlon(*both), dims, pair)
         except InputError as error:
             raise InputError(f"coordinates {pair[0]!r} and {pair[1]!r}: {error}") from None

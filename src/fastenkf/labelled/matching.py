@@ -36,9 +36,11 @@ def match_plane(image: xr.Dataset, ensemble: xr.Dataset, plane: Plane) -> tuple[
     """The image's horizontal dimensions, and the flat grid index of each of its points."""
     reader = CoordinateReader(image)
     names = reader.latlon_names(IMAGE) if plane.grid._spherical and plane.coordinates else None
-    if names and any(image[name].isnull().any() for name in names):
+    is_swath = any(image[name].isnull().any() for name in names or ())
+    on_gappy_grid = plane.unplaced is not None
+    theirs = reader.geographic(IMAGE) if names and (on_gappy_grid or not is_swath) else None
+    if is_swath and (theirs is None or theirs.grid != plane.grid):
         raise OffGridError("has pixels without a position; give its pixels as PointObs")
-    theirs = reader.geographic(IMAGE) if names else None
     if theirs is None:
         pairs = [(counterpart(image, ensemble, dim), dim) for dim in plane.dims]
         if any(other is None for other, _ in pairs):

@@ -14,7 +14,8 @@ Role: TypeAlias = Literal["member", "time", "level", "lat", "lon", "y", "x"]
 # Per role: patterns for the name, for `standard_name` or `axis`, and for `units`.
 _SIGNS: dict[Role, tuple[str, str, str]] = {
     "member": (
-        r"members?|member_id|mem|number|reali[sz]ations?|ens|ensemble|ens(emble)?_?member",
+        r"(n|n_|num_)?(members?|mem|ens|ensemble|reali[sz]ations?)(_?(id|index|num|number|\d))?"
+        r"|(perturbation_?)?number|ens(emble)?_?member",
         r"realization|e",
         r"",
     ),
@@ -24,18 +25,18 @@ _SIGNS: dict[Role, tuple[str, str, str]] = {
         r"\w+ since .+",
     ),
     "lat": (
-        r"(x|nav_|geo)?lat(itude)?(_([tuvwmc]|rho|psi))?",
+        r"([xtu]|nav_|geo)?lat(itude)?(_([tuvwmc]|rho|psi))?",
         r"latitude",
         r"degrees?[ _]?n(orth)?",
     ),
     "lon": (
-        r"(x|nav_|geo)?lon(g|gitude)?(_([tuvwmc]|rho|psi))?",
+        r"([xtu]|nav_|geo)?lon(g|gitude)?(_([tuvwmc]|rho|psi))?",
         r"longitude",
         r"degrees?[ _]?e(ast)?",
     ),
     "level": (
         r"z|[zpim]?lev(el)?s?|layers?|depth[tuvw]?|height|altitude|pressure(_level)?|isobaric.*"
-        r"|sigma|s_rho|s_w|(bottom_top|soil_layers)(_stag)?",
+        r"|sigma|nav_lev|s_rho|s_w|(bottom_top|soil_layers)(_stag)?",
         r"air_pressure|depth|height|altitude|model_level_number|z",
         r"",
     ),

@@ -43,7 +43,8 @@ class Resampling:
         "orthogonal" replaces the one whose observed deviation has the smallest product with d,
         and δ = H⁺d.
     covariance
-        The static B for "norm", `(n, n)` on the flattened state, variable after variable.
+        The static B for "norm", `(n, n)`, on the state flattened variable after variable, each as
+        `(*layers, *grid)`.
     sample
         Instead of `covariance`: at least two climatological states, laid out like the ensemble.
     scale
