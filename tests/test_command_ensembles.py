@@ -366,3 +366,76 @@ def test_a_bad_option_gets_one_message_and_leaves_no_file(tmp_path, options, mes
 def test_a_file_that_is_no_ensemble_is_refused(ensemble, change, message):
     change(ensemble).to_netcdf("forecast.nc")
     assert message in refusal(run(*LOCAL))
+
+
+def test_a_run_repeats_and_each_date_draws_afresh(ensemble):
+    library = fe.analyze(ensemble, POINTS, fe.SpectralEnKF(), rng=0).ensemble
+    xr.testing.assert_identical(analysis(), library)
+    results = []
+    for day in ("01", "01", "02"):
+        ensemble.assign_coords(time=np.datetime64(f"2020-03-{day}", "ns")).to_netcdf("forecast.nc")
+        results.append(analysis().t.values)
+    assert_array_equal(results[0], results[1])
+    assert not np.array_equal(results[0], results[2])
+    assert_array_equal(analysis("--seed", "0").t, library.t)
+
+
+def test_a_bound_may_start_with_a_minus_sign(ensemble):
+    result = analysis(*LOCAL, "--bounds", "-2:280")
+    xr.testing.assert_identical(result, expected(ensemble, bounds=(-2, 280)))
+
+
+@pytest.mark.parametrize(
+    "name", ["ens0", "nens", "n_members", "perturbationNumber", "member_index"]
+)
+def test_further_names_of_the_member_dimension_are_known(ensemble, name):
+    ensemble.rename(member=name).transpose(..., name).to_netcdf("forecast.nc")
+    assert_array_equal(analysis(*LOCAL).t.transpose(name, ...), expected(ensemble).t)
+
+
+def test_levels_may_be_a_variable_beside_their_dimension(ensemble):
+    ensemble.rename_dims(plev="k").to_netcdf("forecast.nc")
+    assert_array_equal(analysis(*LOCAL).t, expected(ensemble).t)
+
+
+def test_a_height_is_not_taken_for_the_index_of_a_layer(ensemble):
+    ensemble.drop_vars("plev").rename(plev="bottom_top").to_netcdf("forecast.nc")
+    Path("stations.csv").write_text("variable,lat,lon,height,value,std\nt,45,10,1,280,1\n")
+    assert "gives no level" in refusal(run())
+
+
+def test_an_observation_file_is_not_counted_twice():
+    assert "given 2 times as --obs" in refusal(run("--obs", "./stations.csv"))
+
+
+def test_impossible_pixels_are_dropped_and_pixels_without_an_error_refused(ensemble):
+    image = ensemble.t.isel(member=0, plev=0).copy()
+    image[0, :3] = [9999, np.inf, np.nan]
+    image.to_netcdf("image.nc")
+    out = succeeded(run("--obs-std", "1", obs="image.nc")).out
+    assert "125 used, 3 dropped (1 missing, 2 impossible value)" in out
+    xr.Dataset({"t": image, "t_error": xr.ones_like(image).where(image.lat < 52)}).to_netcdf("e.nc")
+    assert "no error at 13 pixels; set one with --obs-std" in refusal(run(obs="e.nc"))
+
+
+def test_what_has_no_effect_is_pointed_out(ensemble):
+    assert "own errors are used, not --obs-std" in succeeded(run("--obs-std", "3")).out
+    ensemble.assign_coords(plev=[85000, 50000]).to_netcdf("forecast.nc")
+    assert "spans lat 38 to 52, lon -10 to 20, plev 50000 to 85000" in succeeded(run()).err
+    ensemble.isel(plev=0, drop=True).to_netcdf("forecast.nc")
+    assert "'t' has no levels, so rows of every 'level' are used" in succeeded(run()).out
+    ensemble.assign(t=ensemble.t * 0 + 280).to_netcdf("forecast.nc")
+    assert "the members all agree where it is observed" in succeeded(run()).err
+
+
+def test_a_grid_without_positions_over_land_is_analysed_and_drawn(ensemble):
+    sea = (ensemble.lat > 42) | (ensemble.lon > 0)
+    positions = {
+        name: (("j", "i"), ensemble[name].where(sea).transpose("lat", "lon").values)
+        for name in ("lat", "lon")
+    }
+    masked = ensemble.where(sea)
+    masked.drop_vars(["lat", "lon"]).rename(lat="j", lon="i").assign_coords(positions).to_netcdf(
+        "forecast.nc"
+    )
+    assert_allclose(analysis(*LOCAL, "--plot", "maps.png").t, expected(masked).t, atol=0.02)

@@ -135,7 +135,10 @@ def test_too_many_members_are_refused():
 def test_an_ensemble_beyond_the_memory_is_refused(monkeypatch, points):
     monkeypatch.setattr(limits, "available_memory", lambda: 10**9)
     declare_forecast(1000, points)
-    assert "GB of memory, but 1 GB are available" in refusal(direct(*ARGUMENTS))
+    message = refusal(direct(*ARGUMENTS))
+    assert "GB of memory, but 1 GB are available" in message
+    one_member_fits = points == 500
+    assert ("--workers N" in message) == one_member_fits
 
 
 def test_too_many_rows_are_refused(monkeypatch):

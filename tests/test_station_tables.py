@@ -280,3 +280,30 @@ def test_text_stays_text_in_a_spreadsheet():
         assert as_text(text) == "'" + text
     for text in ("KJFK", "72365", "0F2", "MAR", "St. Mary's", ""):
         assert as_text(text) == text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "lat (N),lon (°W),level,t,std\n41,3.5,500,279.25,0.25",
+        "lat,lon,level,t,std\ndegN,degrees_west,hPa,K,K\n41,3.5,500,279.25,0.25",
+        f"lat [rad],lon [rad],level,t,std\n{np.radians(41)},{np.radians(-3.5)},500,279.25,0.25",
+    ],
+)
+def test_the_units_of_positions_are_obeyed(read, content):
+    assert_allclose(rows_of(*read(content)), ROWS[1:])
+
+
+def test_negative_degrees_west_are_ambiguous(read):
+    with pytest.raises(InputError, match=r"line 2, column 'lon \(W\)'.*either side"):
+        read("lat,lon (W),level,t,std\n41,-3.5,500,279.25,0.25")
+
+
+@pytest.mark.parametrize("name", ["height", "Depth", "height_m"])
+def test_a_height_is_not_taken_for_a_pressure(read, name):
+    table = f"variable,lat,lon,{name},value,std\nt,41,-3.5,600,279.25,0.25"
+    with pytest.raises(InputError, match=r"gives no level.*--map COLUMN=level"):
+        read(table)
+    assert_allclose(rows_of(*read(table, level=500)), ROWS[1:])
+    both = table.replace("value", "level,value").replace("600", "600,500")
+    assert_allclose(rows_of(*read(both)), ROWS[1:])

@@ -11,8 +11,9 @@ from fastenkf.errors import InputError
 from fastenkf.io.numerals import BadNumber, parse_numbers, without_markers
 from fastenkf.io.table import Column, Table, clean
 from fastenkf.io.vocabulary import Vocabulary, is_error_of, unit_suffix
+from fastenkf.labelled.layout import Layout
 from fastenkf.labelled.roles import units_of
-from fastenkf.units import known_unit, unit_pair
+from fastenkf.units import degrees_per, known_unit, unit_pair
 
 
 class Columns:
@@ -27,11 +28,12 @@ class Columns:
         return [column for column, role in self.roles.items() if role in roles]
 
     def find(self, role: str) -> Column | None:
-        columns = self.having(role)
-        columns = [column for column in columns if self.words.mapped(column.header)] or columns
-        if len(columns) > 1:
-            raise self.ambiguous(columns, role)
-        return columns[0] if columns else None
+        return self._only(self.having(role), role)
+
+    def level_for(self, layout: Layout) -> Column | None:
+        """The column of levels. A height is not one among pressures or indices, nor the reverse."""
+        fitting = [c for c in self.having("level") if self.words.may_be_level(c.header, layout)]
+        return self._only(fitting, "level")
 
     def need(self, role: str) -> Column:
         if (column := self.find(role)) is None:
@@ -63,6 +65,14 @@ class Columns:
         except BadNumber as bad:
             raise self.table.error(rows[bad.row], column, bad.reason) from None
 
+    def degrees(self, column: Column, rows: Array) -> Array:
+        """Latitudes or longitudes, in degrees north or east."""
+        numbers, factor = self.numbers(column, rows), degrees_per(column.units)
+        if factor < 0 and (numbers < 0).any():
+            reason = f"a negative number in {column.units} may lie on either side"
+            raise self.table.error(rows[np.argmax(numbers < 0)], column, reason)
+        return numbers * factor
+
     def coordinate(self, column: Column, rows: Array, name: Hashable) -> Array:
         """A column in the units of the forecast's coordinate `name`."""
         forecast = self.words.forecast
@@ -77,6 +87,12 @@ class Columns:
             f"{self.table.path}: the columns {headers} both give {meaning}; "
             f"remove one, or choose with --map COLUMN={meaning}"
         )
+
+    def _only(self, columns: list[Column], role: str) -> Column | None:
+        columns = [column for column in columns if self.words.mapped(column.header)] or columns
+        if len(columns) > 1:
+            raise self.ambiguous(columns, role)
+        return columns[0] if columns else None
 
 
 def stated_units(column: Column, wanted: str) -> str:

@@ -52,7 +52,7 @@ class EnsembleFiles:
     template: xr.Dataset
 
     def __init__(self, paths: Sequence[Path], time: str | None, member_dim: str | None) -> None:
-        _check_distinct(paths)
+        check_distinct(paths, "a member")
         self.files: list[MemberFile] = []
         for path in paths:
             with open_stored(path) as stored:
@@ -247,10 +247,10 @@ def _resized(template: xr.Dataset, members: int) -> xr.Dataset:
     return xr.Dataset(fields, template.coords)
 
 
-def _check_distinct(paths: Sequence[Path]) -> None:
+def check_distinct(paths: Sequence[Path], what: str) -> None:
     for path, count in Counter(path.resolve() for path in paths).items():
         if count > 1:
-            raise InputError(f"{path} is given {count} times as a member")
+            raise InputError(f"{path} is given {count} times as {what}")
 
 
 def _check_alike(path: Path, new: xr.Dataset, first_path: Path, first: xr.Dataset) -> None:

@@ -14,7 +14,14 @@ from fastenkf.errors import InputError
 from fastenkf.io.netcdf import read_coordinates, unpacked
 from fastenkf.io.numerals import without_markers
 from fastenkf.io.plausibility import Scale
-from fastenkf.io.request import ObservationSet, Request, fill_errors, no_level, setting_for
+from fastenkf.io.request import (
+    ObservationSet,
+    Request,
+    fill_errors,
+    no_level,
+    setting_for,
+    unused_default,
+)
 from fastenkf.io.vocabulary import Vocabulary, is_error_of
 from fastenkf.labelled.alignment import align_field, align_pixels
 from fastenkf.labelled.matching import NoLevelError, OffGridError
@@ -48,14 +55,22 @@ def read_images(
         what = f"{path}: {name!r}"
         units = setting_for(request.units, name, variable) or units_of(image)
         source, target = scale.conversion(what, units, image.values)
-        image = image.copy(data=source.convert(image.values.astype(np.float64), target))
+        values = source.convert(image.values.astype(np.float64), target)
+        impossible = scale.impossible(values)
+        image = image.copy(data=np.where(impossible, np.nan, values))
 
         own = None
         for error in (errors or [other for other in fields if is_error_of(other, name)])[:1]:
             own = _error_field(fields[error], image, f"{path}: {error!r}", units)
-        std = fill_errors(own, setting_for(request.std, name, variable), path, name)
+        default = setting_for(request.std, name, variable)
+        std = fill_errors(own, default, path, name)
+        if own is not None and (lacking := np.count_nonzero(np.isnan(std) & image.notnull())):
+            raise InputError(f"{what} has no error at {lacking:,} pixels; set one with --obs-std")
         given = FieldObs(image, std * source.scale / target.scale, variable=variable)
         found = _placed(given, path, name, words, request.level)
+        found.unlisted["impossible value"] = count = int(np.count_nonzero(impossible))
+        found.unlisted["missing"] -= count
+        found.notes += unused_default(own, default, image.values)
         if source != target:
             found.notes.append(f"converted from {source.name} to {target.name}")
         sets.append(found)

@@ -25,18 +25,8 @@ _HEMISPHERE = re.compile(r"([nsew]?) ?([^nsew°º]+?) ?[°º]? ?([nsew]?)")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\ufeff": None, "\u200b": None})
 _ROWS_OF_EVIDENCE = 10_000
 _MARKERS = (
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -9999.9,
-    -9999.99,
-    -99999,
-    -999999,
-    -888888,
-    -32767,
-    -32768,
-)
+    -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888, -32767, -32768,
+)  # fmt: skip
 _HUGE = 0.999e20  # fill values such as 1e20 and 9.97e36
 
 
@@ -141,6 +131,5 @@ def _degrees(form: str) -> float:
     side, digits = (match[1] + match[3], match[2]) if match else ("", form)
     if _MISSING_WORDS.fullmatch(form) or len(side) > 1 or (side and digits[0] in "-+"):
         side, digits = "", form
-    return _number(digits, {"," if "," in digits else "."}, set()) * (
-        -1 if side in ("s", "w") else 1
-    )
+    degrees = _number(digits, {"," if "," in digits else "."}, set())
+    return -degrees if side in ("s", "w") else degrees

@@ -10,7 +10,7 @@ import xarray as xr
 
 from fastenkf.errors import InputError
 from fastenkf.io.delimited import read_delimited
-from fastenkf.io.ensemble import MEMBER, EnsembleFiles
+from fastenkf.io.ensemble import MEMBER, EnsembleFiles, check_distinct
 from fastenkf.io.images import read_images
 from fastenkf.io.netcdf import is_netcdf, open_stored
 from fastenkf.io.plausibility import Scale
@@ -27,6 +27,7 @@ def read_observations(
     paths: Sequence[Path], forecast: EnsembleFiles, request: Request
 ) -> tuple[list[ObservationSet], list[str]]:
     """The sets of all files, and notes on the files for the user."""
+    check_distinct(paths, "--obs")
     reader = _Reader(forecast, request)
     sets = [one for path in paths for one in reader.read(path)]
     for name in reader.words.unmet():

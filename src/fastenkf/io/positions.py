@@ -10,8 +10,11 @@ from fastenkf.grid import unit_vectors
 from fastenkf.io.columns import Columns
 from fastenkf.io.request import no_level
 from fastenkf.io.vocabulary import axis_roles
+from fastenkf.labelled.coordinates import to_latlon
 from fastenkf.labelled.layout import Dims, Layout
 from fastenkf.labelled.roles import role_of
+
+_NAME_THE_COLUMN = ", or name their column with --map COLUMN=level"
 
 
 def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
@@ -19,7 +22,7 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
     roles, plane = axis_roles(columns.words.forecast, layout), layout.plane
     if roles and all(map(columns.find, roles)):
         if layout.grid._spherical:
-            return np.column_stack([columns.numbers(columns.need(role), rows) for role in roles])
+            return np.column_stack([columns.degrees(columns.need(role), rows) for role in roles])
         return _along(columns, roles, plane.axis_names, rows)
     if not roles:
         raise InputError(f"{columns.table.path} holds stations, but the forecast has no grid")
@@ -45,13 +48,17 @@ def read_levels(
     """Each row's level, NaN where it is missing; None if the variable has no levels."""
     layout = columns.words.layouts[variable]
     if layout.levels is None:
+        for ignored in columns.having("level"):
+            if len(set(np.array(ignored.text())[rows].tolist()) - {""}) > 1:
+                note = f"{variable!r} has no levels, so rows of every {ignored.header!r} are used"
+                columns.table.notes.append(note)
         return None
     if default is None and layout.levels.size == 1:
         default = layout.levels.item()
-    column = columns.find("level")
+    column = columns.level_for(layout)
     if column is None:
         if default is None:
-            raise no_level(columns.table.path, variable, layout.levels)
+            raise no_level(columns.table.path, variable, layout.levels, _NAME_THE_COLUMN)
         return np.full(len(rows), default)
     levels = columns.coordinate(column, rows, layout.level_name)
     return levels if default is None else np.where(np.isnan(levels), default, levels)
@@ -67,5 +74,5 @@ def _to_sphere(flat: Array, nodes: list[Array], layout: Layout) -> Array:
     from scipy.interpolate import RegularGridInterpolator  # slow to load, and rarely needed
 
     vectors = unit_vectors(layout.grid.coordinates()).reshape(*layout.grid.shape, 3)
-    x, y, z = RegularGridInterpolator(nodes, vectors, bounds_error=False, fill_value=None)(flat).T
-    return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+    interpolate = RegularGridInterpolator(nodes, vectors, bounds_error=False, fill_value=None)
+    return to_latlon(interpolate(flat))

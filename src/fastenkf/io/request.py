@@ -79,10 +79,17 @@ def fill_errors(std: Array | None, default: float | None, path: Path, name: str)
     return np.array(fill) if std is None else np.where(np.isnan(std), fill, std)
 
 
-def no_level(path: Path, variable: str, levels: Array) -> InputError:
+def unused_default(std: Array | None, default: float | None, values: Array) -> list[str]:
+    """A note if the user has set an error that no value takes."""
+    if std is None or default is None or np.isnan(std[~np.isnan(values)]).any():
+        return []
+    return ["the file's own errors are used, not --obs-std"]
+
+
+def no_level(path: Path, variable: str, levels: Array, advice: str = "") -> InputError:
     shown = [f"{level:g}" for level in levels.ravel()]
     shown = shown if len(shown) <= 6 else [*shown[:3], "...", shown[-1]]
     return InputError(
         f"{path} gives no level, but {variable!r} has the levels {', '.join(shown)}; "
-        "choose one with --level"
+        f"choose one with --level{advice}"
     )

@@ -14,7 +14,7 @@ from fastenkf.errors import InputError
 from fastenkf.io.columns import Columns, stated_units
 from fastenkf.io.plausibility import Scale
 from fastenkf.io.positions import impossible_positions, read_levels, read_positions
-from fastenkf.io.request import ObservationSet, Request, fill_errors, setting_for
+from fastenkf.io.request import ObservationSet, Request, fill_errors, setting_for, unused_default
 from fastenkf.io.table import Column, Table
 from fastenkf.io.times import parse_date
 from fastenkf.io.vocabulary import Vocabulary
@@ -121,12 +121,12 @@ class StationReader:
         own = None if errors is None else self.columns.numbers(errors, rows)
         default = setting_for(self.request.std, name, variable)
         std = fill_errors(own, default, self.table.path, name) + np.zeros(len(rows))
+        notes = unused_default(own, default, values)
         told = setting_for(self.request.units, name, variable)
         stated = np.full(len(rows), told or stated_units(column, scale.units), object)
         if not told and (per_row := self.columns.find("units")) is not None:
             texts = np.array(per_row.text(), object)[rows]
             stated = np.where(texts == "", stated, texts)
-        notes = []
         for units in dict.fromkeys(stated[~np.isnan(values)]):
             group = stated == units
             what = f"{self.table.place(rows[group][0], column)}: {name!r}"

@@ -11,7 +11,7 @@ import xarray as xr
 from fastenkf.errors import InputError
 from fastenkf.io.table import folded, split_header
 from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.roles import role_of
+from fastenkf.labelled.roles import role_of, units_of
 from fastenkf.units import known_unit
 
 _ERROR = r"std|stdev|stddev|std_dev|sd|sigma|err|error|uncertainty|standard_(deviation|error)"
@@ -31,6 +31,7 @@ _ALIASES = {
 }
 # Elsewhere than in a long table these are as likely to be observed as to say where.
 _LEVELS_OF_LONG_TABLES = r"pressure|pres|height|z"
+_KINDS_OF_LEVEL = {"pressure": r"pressure(_level)?|pres|plev", "length": r"height|depth"}
 
 
 class Vocabulary:
@@ -75,6 +76,17 @@ class Vocabulary:
                 if re.fullmatch(aliases, plain):
                     return role
         return None
+
+    def may_be_level(self, header: str, layout: Layout) -> bool:
+        """Whether a column of levels may be in the terms of this variable's vertical coordinate."""
+        key, name = without_unit(folded(split_header(header)[0])), layout.level_name
+        kinds = [kind for kind, names in _KINDS_OF_LEVEL.items() if re.fullmatch(names, key)]
+        if not kinds or self.mapped(header) or key == folded(str(name)):
+            return True
+        if name not in self.forecast.variables:
+            return False
+        unit = known_unit(units_of(self.forecast[name]))
+        return unit is None or unit.kind in kinds
 
     def variable(self, header: str) -> str | None:
         """The forecast variable of this name or standard name; exact case decides a tie."""

@@ -18,8 +18,8 @@ from fastenkf.units import unit_pair
 
 # The options that have the name of a filter's setting.
 _SETTINGS = (
-    "basis", "smoothing", "update", "partial", "radius", "vertical_radius", "taper", "rotate",
-    "resampling", "variant", "solver", "errors", "inner", "position_std", "margin", "reference",
+    "basis", "smoothing", "update", "radius", "vertical_radius", "taper", "rotate", "resampling",
+    "variant", "solver", "errors", "position_std", "margin", "reference",
 )  # fmt: skip
 
 
@@ -40,14 +40,10 @@ def build_method(
     def build(name: str) -> Method:
         kind = getattr(fastenkf, METHODS[name])
         takes = inspect.signature(kind).parameters
-        if "inner" in takes:
-            given.setdefault("inner", "spectral")
-        own = {key: given.pop(key) for key in list(given) if key in takes}
-        return kind(**{key: read(key, value) for key, value in own.items()})
+        own = {key: read(key, given.pop(key)) for key in list(given) if key in takes}
+        return kind(build("spectral"), **own) if name == "morphing" else kind(**own)
 
     def read(key: str, value: Any) -> Any:
-        if key == "inner":
-            return build(value)
         if key in ("radius", "vertical_radius"):
             return _length(key, value[0], value[1], forecast, names)
         if key == "resampling":

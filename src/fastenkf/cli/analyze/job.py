@@ -81,7 +81,7 @@ def run_job(arguments: Namespace) -> None:
     lines += summary.spread_lines(updated, result.diagnostics, forecast)
     written = [arguments.output, *(getattr(arguments, key) for key in sides)]
     print("\n".join(lines), f"Wrote {', '.join(map(str, written))}", sep="\n", flush=True)
-    for concern in concerns + summary.concerns(sets, result.diagnostics, clipped):
+    for concern in concerns + summary.concerns(sets, result.diagnostics, forecast, clipped):
         print(f"fastenkf: WARNING: {concern}", file=sys.stderr)
 
 
@@ -154,7 +154,7 @@ def _read_state(
     wanted = arguments.variables or list(forecast.layouts)
     observed = {one.variable for one in sets}
     needed = [n for n in forecast.layouts if n in wanted or n in observed]
-    with _progress("reading"):
+    with _progress("reading"), _suggesting_workers(arguments):
         arrays = forecast.read(needed) if cluster is None else cluster.read(forecast, needed, sets)
     varies = _varies if cluster is None else cluster.varies
     # Terrain and other constants stay where they are, even under morphing and bounds.
@@ -183,7 +183,7 @@ def _analyse(
     limits = dict(arguments.bounds)
     bounds = {str(name): limits.get(name, limits.get(EVERY)) for name in ensemble.data_vars}
     try:
-        with _progress("analysing"):
+        with _progress("analysing"), _suggesting_workers(arguments):
             return analyze(
                 ensemble, [one.observations for one in sets], method,
                 inflation=arguments.inflation, qc=arguments.qc, rng=seed, threads=arguments.threads,
@@ -206,24 +206,30 @@ def _own_state(key: str, result: Result) -> xr.Dataset:
 def _progress(phase: str) -> Iterator[None]:
     """A bar on a terminal, once the phase has proved long. Each pass of a filter fills it anew."""
     shape = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
-    with (
-        tqdm(
-            desc=phase,
-            total=1,
-            bar_format=shape,
-            delay=_PATIENCE,
-            leave=False,
-            disable=None,
-            miniters=0,
-        ) as bar,
-        reporting_progress(lambda done, total: _advance(bar, done / total)),
-    ):
+    bar = tqdm(
+        desc=phase, total=1, bar_format=shape, delay=_PATIENCE, leave=False, disable=None,
+        miniters=0,
+    )  # fmt: skip
+    with bar, reporting_progress(lambda done, total: _advance(bar, done / total)):
         yield
 
 
 def _advance(bar: tqdm, share: float) -> None:
     bar.n = share
     bar.update(0)
+
+
+@contextmanager
+def _suggesting_workers(arguments: Namespace) -> Iterator[None]:
+    """Adds the way out to a refusal for memory, if the filter can run block by block."""
+    try:
+        yield
+    except InputError as error:
+        in_memory_only = arguments.method == "morphing" or arguments.resampling or arguments.errors
+        is_lazy = arguments.workers or arguments.scheduler
+        if "GB of memory" not in str(error) or in_memory_only or is_lazy:
+            raise
+        raise InputError(f"{error}; --workers N analyses it block by block") from None
 
 
 @contextmanager

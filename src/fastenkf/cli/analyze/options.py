@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -24,6 +25,8 @@ METHODS = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "fastenkf analyze FORECAST... --obs FILE -o OUT [options]"
+    # Else argparse takes a value such as "-2:35" or "-1e30" for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument(
         "forecast", nargs="+", type=Path, metavar="FORECAST",
         help="one NetCDF file with a member dimension, or one file per member",
@@ -94,22 +97,19 @@ def _add_filter(add: Callable[..., object]) -> None:
     add("--smoothing", type=int, metavar="MODES",
         help="spectral: modes per axis over which variances are averaged (default: 5)")
     add("--update", help="spectral: perturbed (default) or sqrt")
-    add("--partial", help="spectral, for gaps: exact (default), augmented or subdomain")
     add("--radius", type=_quantity, metavar="LENGTH",
         help="letkf, pi, enkf, denkf: where an observation's weight reaches zero, such as 500km")
     add("--vertical-radius", type=_quantity, metavar="LENGTH",
         help="the same between levels, such as 300hPa")
     add("--taper", help="gaspari-cohn (default), gaussian, exponential or box")
     add("--rotate", action="store_true", default=None,
-        help="letkf, etkf: rotate the analysis deviations at random")
+        help="letkf, etkf, denkf: rotate the analysis deviations at random")
     add("--resampling", metavar="CRITERION", help="letkf: orthogonal, or norm with --sample")
     add("--sample", type=Path, metavar="FILE", help="a climatological ensemble for --resampling")
     add("--variant", help="pi: deterministic (default), perturbed or perturbed-symmetric")
     add("--solver", help="pi: direct (default) or fixed-point")
     add("--errors", type=Path, metavar="FILE", help="pi, extended: the forecast error ensemble")
     add("--errors-out", type=Path, metavar="FILE", help="write the analysed error ensemble")
-    add("--inner", choices=[name for name in METHODS if name not in ("letkf", "morphing")],
-        help="morphing: the filter inside (default: spectral)")
     add("--position-std", type=float, metavar="PIXELS",
         help="morphing: the error of the observed position (default: 1)")
     add("--margin", type=int, metavar="PIXELS",

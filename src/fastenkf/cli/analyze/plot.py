@@ -72,7 +72,8 @@ class _Row:
         size = float(np.clip(12_000 / max(1, used.sum()), 1, 40))
         panels[1].scatter(x[~used], y[~used], 12, "black", marker="x", lw=0.6)
         dots = panels[1].scatter(x[used], y[used], size, innovation[used], lw=0, **colours)
-        panels[1].set(title=f"{title}; × dropped", xlim=panels[0].get_xlim(), facecolor="0.75")
+        title += "" if used.all() else "; × dropped"
+        panels[1].set(title=title, xlim=panels[0].get_xlim(), facecolor="0.75")
         panels[1].figure.colorbar(dots, label=self.units)
         if positions.shape[1] > 1:
             if used.sum() <= _MOST_MARKS:
@@ -111,10 +112,8 @@ class _Row:
         return layer, np.flatnonzero(nearest == layer)
 
     def _mean(self, ensemble: xr.Dataset) -> Array:
-        where = np.unravel_index(self.layer, self.layout.layer_shape) if self.layer else None
-        index = dict(
-            zip(self.layout.layer_dims, where or (0,) * len(self.layout.layer_dims), strict=True)
-        )
+        where = np.unravel_index(self.layer, self.layout.layer_shape)
+        index = dict(zip(self.layout.layer_dims, where, strict=True))
         layer = ensemble[self.one.variable].isel(index).astype(np.float64)
         return layer.mean(MEMBER, skipna=False).values.ravel()
 

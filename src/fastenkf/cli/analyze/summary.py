@@ -10,6 +10,7 @@ from pathlib import Path
 from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.request import ObservationSet
+from fastenkf.labelled.layout import Layout
 from fastenkf.labelled.roles import units_of
 
 # Innovations ten times their expected size are rarely weather.
@@ -68,14 +69,19 @@ def spread_lines(
 
 
 def concerns(
-    sets: Sequence[ObservationSet], diagnostics: Diagnostics, clipped: Mapping[str, int]
-) -> list[str]:
+    sets: Sequence[ObservationSet], diagnostics: Diagnostics, forecast: EnsembleFiles,
+    clipped: Mapping[str, int],
+) -> list[str]:  # fmt: skip
     """What may have gone wrong although the run succeeded."""
     messages = []
     for one, found in zip(sets, diagnostics.observations, strict=True):
         what = f"{one.name} in {one.path}"
         if not found.used:
-            messages.append(f"no observation of {what} is usable{_drops(one, found)}")
+            outside = found.dropped.get("outside") or one.unlisted.get("outside")
+            extent = _extent(forecast.layouts[one.variable]) if outside else ""
+            messages.append(f"no observation of {what} is usable{_drops(one, found)}{extent}")
+        elif found.spread_before == 0 and found.rms_before:
+            messages.append(f"{what} changes nothing: the members all agree where it is observed")
         elif found.chi2 is not None and found.chi2 > _SUSPICIOUS_CHI2:
             messages.append(
                 f"{what} is {found.chi2**0.5:,.0f} times further from the forecast than its error "
@@ -112,6 +118,15 @@ def _drops(one: ObservationSet, found: ObservationDiagnostics) -> str:
     counts.update({**found.dropped, "missing": 0})
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     return f", {counts.total():,} dropped ({reasons})" if reasons else ""
+
+
+def _extent(layout: Layout) -> str:
+    """Where the forecast lies, which shows swapped axes and levels in other units."""
+    spans = dict(zip(layout.plane.axis_names, layout.grid.coordinates().T, strict=False))
+    if layout.levels is not None:
+        spans[layout.level_name] = layout.levels
+    each = [f"{name} {along.min():g} to {along.max():g}" for name, along in spans.items()]
+    return f"; the forecast spans {', '.join(each)}"
 
 
 def _change(before: float | None, after: float | None, units: str) -> str:
