@@ -439,3 +439,21 @@ def test_a_grid_without_positions_over_land_is_analysed_and_drawn(ensemble):
         "forecast.nc"
     )
     assert_allclose(analysis(*LOCAL, "--plot", "maps.png").t, expected(masked).t, atol=0.02)
+
+
+def test_a_window_takes_the_nearest_image_within_it(ensemble):
+    noon = np.datetime64("2020-03-01T12", "ns")
+    ensemble.assign_coords(time=noon).to_netcdf("forecast.nc")
+    times = noon + np.array([-40, -5, 20, 50]) * np.timedelta64(1, "m")
+    images = ensemble.t.isel(plev=0).rename(member="time").assign_coords(time=times)
+    images.to_netcdf("images.nc")
+    options = [*LOCAL, "--obs-std", "1", "--time-window"]
+    result = analysis(*options, "30min", obs="images.nc")
+    assert_array_equal(result.t, expected(ensemble, fe.FieldObs(images[1], 1)).t)
+    assert "no time within --time-window" in refusal(run(*options, "4min", obs="images.nc"))
+
+
+def test_a_member_dimension_that_is_guessed_is_named(ensemble):
+    ensemble.rename(member="k").to_netcdf("forecast.nc")
+    assert "'k' is taken to count the members" in succeeded(run()).err
+    assert not succeeded(run("--member-dim", "k")).err

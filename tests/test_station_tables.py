@@ -307,3 +307,31 @@ def test_a_height_is_not_taken_for_a_pressure(read, name):
     assert_allclose(rows_of(*read(table, level=500)), ROWS[1:])
     both = table.replace("value", "level,value").replace("600", "600,500")
     assert_allclose(rows_of(*read(both)), ROWS[1:])
+
+
+@pytest.mark.parametrize("name", ["time", "t_obs"])
+def test_a_window_takes_the_times_of_a_series_that_lie_within_it(read, name):
+    times = np.datetime64("2020-03-01T10:05", "ns") + np.arange(5) * np.timedelta64(1, "h")
+    series = xr.Dataset(
+        {"t": (("station", name), [278 + np.arange(5.0)])},
+        {name: times, "lat": ("station", [45.0]), "lon": ("station", [3.0])},
+    )
+    request = {"std": {"": 1}, "level": 850}
+    assert_array_equal(rows_of(*read(series, window=3600, **request))[:, 3], [279, 280])
+    (late,) = read(series, window=60, **request)
+    assert len(rows_of(late)) == 0
+    assert len(late.dropped["other time"]) == 1
+
+
+def test_profiles_may_each_have_their_own_levels(read):
+    dims = ("N_PROF", "N_LEVELS")
+    profiles = xr.Dataset(
+        {
+            "t": (dims, [[281.125, np.nan], [np.nan, 279.25]]),
+            "t_std": ("N_PROF", [0.5, 0.25]),
+            "PRES": (dims, [[85e3, np.nan], [7e4, 5e4]], {"units": "Pa", "axis": "Z"}),
+            "LATITUDE": ("N_PROF", [45.5, 41]),
+            "LONGITUDE": ("N_PROF", [10.25, -3.5]),
+        }
+    )
+    assert_allclose(rows_of(*read(profiles)), ROWS)

@@ -57,6 +57,7 @@ class EnsembleFiles:
         for path in paths:
             with open_stored(path) as stored:
                 dim = _member_dim(stored, path, member_dim, alone=len(paths) == 1)
+                is_guess = member_dim is None and dim not in dims_with_role(stored, "member")
                 moment = choose_time(stored, path, time, "--time", keep=dim)
                 count = 1 if dim is None else stored.sizes[dim]
                 file = MemberFile(path, path.resolve(), dim, count, moment)
@@ -67,6 +68,8 @@ class EnsembleFiles:
             else:
                 self.template, self.layouts = template, layouts
             self.files.append(file)
+        # The dimension that is taken for the members only because it comes first.
+        self.guessed_member_dim = dim if is_guess else None
         self.members = sum(file.members for file in self.files)
         if not 2 <= self.members <= MOST_MEMBERS:
             raise InputError(

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from functools import cache
 from pathlib import Path
 
+import cftime
 import xarray as xr
 
 from fastenkf.errors import InputError
@@ -18,7 +19,7 @@ from fastenkf.io.reports import as_table, station_dim, with_station_dim
 from fastenkf.io.request import EVERY, ObservationSet, Request
 from fastenkf.io.stations import StationReader
 from fastenkf.io.table import Table, folded
-from fastenkf.io.times import choose_time, is_index, time_dims, wanted_date
+from fastenkf.io.times import choose_time, is_index, time_dims, time_gaps, wanted_date
 from fastenkf.io.vocabulary import Vocabulary
 from fastenkf.labelled.roles import units_of
 
@@ -54,10 +55,24 @@ class _Reader:
         with open_stored(path) as stored:
             stored = with_station_dim(stored)
             dim = station_dim(stored, self.words)
-            stored = self._at_one_time(stored, path, dim)
+            stored = self._at_wanted_times(stored, path, dim)
             if dim is None:
                 return read_images(stored, path, self.words, self.request, self.scale_of)
             return self._stations(as_table(stored, path, dim, self.words))
+
+    def _at_wanted_times(self, stored: xr.Dataset, path: Path, keep: Hashable) -> xr.Dataset:
+        """With a window, the stations' times within it, or an image's nearest; else one time."""
+        window, date = self.request.window, self._observed_date()
+        if window is None or date is None or is_index(self.request.time or ""):
+            return self._at_one_time(stored, path, keep)
+        for dim, gaps in time_gaps(stored, keep, date).items():
+            if keep is not None:
+                # The nearest time stays in any case, so that its rows are dropped and counted.
+                return stored.isel({dim: gaps <= max(window, gaps.min())})
+            if gaps.min() > window:
+                raise InputError(f"{path} holds no time within --time-window of {date}")
+            stored = stored.isel({dim: [gaps.argmin()]})
+        return self._at_one_time(stored, path, keep)
 
     def _at_one_time(self, stored: xr.Dataset, path: Path, keep: Hashable) -> xr.Dataset:
         """The time that the user names, else the only one, else the forecast's."""
@@ -70,11 +85,14 @@ class _Reader:
             self.notes.append(f"{path} is of {moment.date}, the forecast of {self.date}")
         return stored.isel(moment.index)
 
+    def _observed_date(self) -> cftime.datetime | None:
+        wanted = self.request.time
+        if not wanted or is_index(wanted):
+            return self.date
+        return wanted_date(wanted, self.date.calendar if self.date else "standard", "--obs-time")
+
     def _stations(self, table: Table) -> list[ObservationSet]:
-        calendar = self.date.calendar if self.date else "standard"
-        date, wanted = self.date, self.request.time
-        if wanted and not is_index(wanted):
-            date = wanted_date(wanted, calendar, "--obs-time")
+        date = self._observed_date()
         sets = StationReader(table, self.words, self.request, self.scale_of, date).read()
         self.notes.extend(f"{table.path}: {note}" for note in table.notes)
         return sets

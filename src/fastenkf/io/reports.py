@@ -10,7 +10,7 @@ import xarray as xr
 
 from fastenkf.io.netcdf import unpacked
 from fastenkf.io.table import Column, Table, check_rows
-from fastenkf.io.times import read_dates, read_text
+from fastenkf.io.times import read_dates, read_text, time_dims
 from fastenkf.io.vocabulary import Vocabulary
 from fastenkf.labelled.roles import dims_with_role, role_of, units_of
 
@@ -35,17 +35,17 @@ def station_dim(stored: xr.Dataset, words: Vocabulary) -> Hashable | None:
 
 
 def as_table(stored: xr.Dataset, path: Path, dim: Hashable, words: Vocabulary) -> Table:
-    """A row per station, or per station and level where the file has a vertical coordinate."""
-    levels = [one for one in dims_with_role(stored, "level") if one in stored.variables]
-    sizes = {one: stored.sizes[one] for one in dict.fromkeys([dim, *levels[:1]])}
+    """A row per station, and per time and level where the file has dimensions for them."""
+    dims = [dim, *time_dims(stored, dim), *_level_dims(stored, dim, words)[:1]]
+    sizes = {one: stored.sizes[one] for one in dims}
     stations = xr.Variable([dim], np.arange(1, sizes[dim] + 1)).set_dims(sizes)
     check_rows(path, stations.size)
     columns = []
     for name, variable in stored.variables.items():
         is_characters = variable.dtype == "S1" and variable.ndim > 1
-        dims = variable.dims[:-1] if is_characters else variable.dims
+        own = variable.dims[:-1] if is_characters else variable.dims
         role = role_of(stored, name)
-        if not set(dims) <= set(sizes) or not (dims or role == "level"):
+        if not set(own) <= set(sizes) or not (own or role == "level"):
             continue
         if variable.dtype.kind in "SUO":
             cells = np.array(read_text(variable if is_characters else _as_words(variable)), object)
@@ -55,13 +55,25 @@ def as_table(stored: xr.Dataset, path: Path, dim: Hashable, words: Vocabulary) -
             cells = np.array([str(date or "") for date in read_dates(variable)], object)
         else:
             cells = unpacked(variable).values
-        shaped = xr.Variable(dims, cells.reshape([sizes[one] for one in dims]))
+        shaped = xr.Variable(own, cells.reshape([sizes[one] for one in own]))
         flat = shaped.set_dims(sizes).values.ravel()
         header = _header(stored, name, words)
         columns.append(
             Column(header, flat.tolist() if flat.dtype == object else flat, units_of(variable))
         )
     return Table(path, columns, stations.values.ravel(), row_word="station")
+
+
+def _level_dims(stored: xr.Dataset, dim: Hashable, words: Vocabulary) -> list[Hashable]:
+    """The dimensions of levels that all stations share, or that each profile has of its own."""
+    shared = [one for one in dims_with_role(stored, "level") if one in stored.variables]
+    return shared + [
+        one
+        for name, variable in stored.variables.items()
+        if variable.dtype.kind in "fiu" and words.role(_header(stored, name, words)) == "level"
+        for one in variable.dims
+        if one != dim and role_of(stored, one) != "time"
+    ]
 
 
 def _as_words(variable: xr.Variable) -> xr.Variable:
@@ -76,8 +88,8 @@ def _header(stored: xr.Dataset, name: Hashable, words: Vocabulary) -> str:
     attrs, role = stored.variables[name].attrs, role_of(stored, name)
     if str(attrs.get("cf_role", "")).endswith("_id"):
         return "id"
-    is_axis = name in stored.dims or str(attrs.get("axis")).lower() == "z"
-    if role in ("lat", "lon", "x", "y") or (role == "level" and is_axis):
+    is_axis = name in stored.dims or str(attrs.get("axis")).lower() in ("z", "t")
+    if role in ("lat", "lon", "x", "y") or (role in ("level", "time") and is_axis):
         return str(role)
     standard_name = str(attrs.get("standard_name", ""))
     return standard_name if standard_name and words.variable(standard_name) else str(name)

@@ -12,6 +12,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
+from fastenkf.arrays import Array
 from fastenkf.errors import InputError
 from fastenkf.io.netcdf import unpacked
 from fastenkf.labelled.roles import dims_with_role, role_of, units_of
@@ -116,6 +117,18 @@ def choose_time(
         position = listed.index(str(date))
     index = map(int, np.unravel_index(position, shape)) if dims else ()
     return Moment(dict(zip(dims, index, strict=True)), dates[position])
+
+
+def time_gaps(
+    stored: xr.Dataset, keep: Hashable | None, date: cftime.datetime
+) -> dict[Hashable, Array]:
+    """The seconds from `date` to each time, if the file has one dimension of known dates."""
+    dims = time_dims(stored, keep)
+    # Through text, because the calendars may differ.
+    dates = [parse_date(str(one), date.calendar) for one in _dates(stored, dims)]
+    if len(dims) != 1 or not any(dates):
+        return {}
+    return {dims[0]: np.array([abs((d - date).total_seconds()) if d else np.inf for d in dates])}
 
 
 def _dates(stored: xr.Dataset, dims: list[Hashable]) -> list[cftime.datetime | None]:

@@ -74,6 +74,8 @@ def concerns(
 ) -> list[str]:  # fmt: skip
     """What may have gone wrong although the run succeeded."""
     messages = []
+    if guess := forecast.guessed_member_dim:
+        messages.append(f"{guess!r} is taken to count the members; --member-dim names another")
     for one, found in zip(sets, diagnostics.observations, strict=True):
         what = f"{one.name} in {one.path}"
         if not found.used:
