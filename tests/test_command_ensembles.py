@@ -457,3 +457,18 @@ def test_a_member_dimension_that_is_guessed_is_named(ensemble):
     ensemble.rename(member="k").to_netcdf("forecast.nc")
     assert "'k' is taken to count the members" in succeeded(run()).err
     assert not succeeded(run("--member-dim", "k")).err
+
+
+@pytest.mark.parametrize("fill", [-9999.0, 1e20])
+def test_land_with_an_undeclared_fill_value_is_left_alone(ensemble, fill):
+    masked = ensemble.where((ensemble.lat > 45) | (ensemble.lon < 11))
+    masked.fillna(fill).to_netcdf("forecast.nc", encoding={n: {"_FillValue": None} for n in "tu"})
+    assert f"{fill:g} in u is taken to be missing" in succeeded(run()).out
+    library = expected(masked, method=fe.SpectralEnKF())
+    xr.testing.assert_equal(analysis("--seed", "7"), library.fillna(fill))
+
+
+def test_a_true_value_that_looks_like_a_fill_value_is_analysed(ensemble):
+    ensemble.u[0, 0, 0, :2] = [-999, -1200]
+    ensemble.to_netcdf("forecast.nc")
+    xr.testing.assert_equal(analysis(*LOCAL), expected(ensemble))

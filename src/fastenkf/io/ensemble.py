@@ -17,6 +17,7 @@ import xarray as xr
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
 from fastenkf.io.netcdf import open_stored, plain_attrs, read_coordinates, reading, writing
+from fastenkf.io.numerals import is_fill
 from fastenkf.io.packing import Packing
 from fastenkf.io.times import Moment, choose_time
 from fastenkf.labelled.layout import Layout, find_layouts
@@ -76,6 +77,7 @@ class EnsembleFiles:
                 f"an ensemble has 2 to {MOST_MEMBERS:,} members, not {self.members:,} ({paths[0]})"
             )
         self.template = _resized(self.template, self.members)
+        self.undeclared_fills: dict[str, Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         # NumPy would pickle the placeholders at their full size.
@@ -88,6 +90,17 @@ class EnsembleFiles:
         """These whole variables, in memory or lazy, with their coordinates."""
         others = [name for name in self.layouts if name not in arrays]
         return self.template.drop_vars(others).copy(data=arrays)
+
+    def find_undeclared_fills(self, names: Collection[str]) -> None:
+        """From now on, take a mark such as −9999 as missing if a first layer ends in it.
+
+        Among other values it may be a true one, but hardly as the least or the greatest.
+        """
+        for name in set(names) - set(self.undeclared_fills):
+            first = dict.fromkeys((MEMBER, *self.layouts[name].layer_dims), slice(0, 1))
+            layer = self.read([name], first)[name].ravel()
+            ends = np.unique([np.fmin.reduce(layer), np.fmax.reduce(layer)])
+            self.undeclared_fills[name] = ends[is_fill(ends)]
 
     def read(self, names: Collection[str], region: Region | None = None) -> dict[str, Array]:
         """The values in `region`, by default all of them, with NaN where they are missing."""
@@ -104,6 +117,8 @@ class EnsembleFiles:
                     variable, packing = _raw_variable(handle, name)
                     for key, part in _pieces(file, members, variable, blocks[name], arrays[name]):
                         part[...] = packing.unpack(np.asarray(variable[key]))
+                        for fill in self.undeclared_fills.get(name, ()):
+                            part[part == fill] = np.nan
 
         self._visit(read_part, names, region)
         return arrays

@@ -98,5 +98,6 @@ class _Reader:
         return sets
 
     def _scale_of(self, variable: str) -> Scale:
+        self.forecast.find_undeclared_fills([variable])
         first = self.forecast.read([variable], {MEMBER: slice(0, 1)})[variable]
         return Scale.of(variable, units_of(self.forecast.template[variable]), first)

@@ -155,6 +155,7 @@ def _read_state(
     observed = {one.variable for one in sets}
     needed = [n for n in forecast.layouts if n in wanted or n in observed]
     with _progress("reading"), _suggesting_workers(arguments):
+        forecast.find_undeclared_fills(needed)
         arrays = forecast.read(needed) if cluster is None else cluster.read(forecast, needed, sets)
     varies = _varies if cluster is None else cluster.varies
     # Terrain and other constants stay where they are, even under morphing and bounds.

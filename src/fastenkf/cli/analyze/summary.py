@@ -24,6 +24,8 @@ def forecast_lines(forecast: EnsembleFiles, notes: Sequence[str]) -> list[str]:
     when = f" at {dates[0]}" if len(dates) == 1 else ""
     if len(dates) > 1:
         notes = [f"the members are of different times, {dates[0]} to {dates[-1]}", *notes]
+    for name, fills in forecast.undeclared_fills.items():
+        notes = [*notes, *(f"{fill:g} in {name} is taken to be missing" for fill in fills)]
     return [
         f"Forecast: {forecast.members} members in {where}{when}",
         *(f"Note: {n}" for n in notes),
