@@ -141,9 +141,9 @@ def test_the_command_refuses_with_one_message_and_leaves_no_output(cluster, tmp_
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory from /proc")
 @pytest.mark.parametrize("method", [fe.LETKF(4), fe.ETKF(), fe.SpectralEnKF()], ids=repr)
 def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, method, rng):
-    shape, spectral = (24, 64, 512, 512), isinstance(method, fe.SpectralEnKF)
-    chunks = (12, 1, -1, -1) if spectral else (-1, -1, 4, -1)
-    forecast = da.random.default_rng(0).random(shape, np.float32, chunks=chunks)
+    shape, spectral = (24, 32, 512, 512), isinstance(method, fe.SpectralEnKF)
+    chunks = (8, 1, -1, -1) if spectral else (-1, -1, 4, -1)
+    forecast = da.random.default_rng(0).random(shape, chunks=chunks)
     assert forecast.nbytes >= 4 * LIMIT
     grid, processes = fe.Grid(shape[2:]), worker_processes(client)
     if spectral:
@@ -152,12 +152,13 @@ def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, me
         observed = fe.PointObs(rng.uniform(0, 511, (5000, 2)), rng.random(5000), 0.3, level=0)
 
     result = fe.analyze(forecast, observed, method, grid=grid, rng=0)
-    sample = (slice(None), slice(0, 2))
-    before, after = result.diagnostics.compute_with(forecast[sample], result.ensemble[sample])
+    sample = np.s_[:, :2, ::7, ::7]
+    (after,) = result.diagnostics.compute_with(result.ensemble[sample])
 
     # Layers do not act on each other, so the first two can be analysed alone.
+    before = forecast[:, :2].compute(scheduler="synchronous")
     expected = fe.analyze(before, observed, method, grid=grid, rng=0).ensemble
-    np.testing.assert_allclose(after, expected, atol=2e-5)
+    np.testing.assert_allclose(after, expected[sample], rtol=0, atol=1e-9)
     assert result.diagnostics.spread_after["state"] < result.diagnostics.spread_before["state"]
     assert worker_processes(client) == processes
     for status in client.run(Path("/proc/self/status").read_text).values():
