@@ -8,6 +8,7 @@ import tracemalloc
 from pathlib import Path
 
 import pytest
+from real_data import data  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fastenkf._kernels import cpu
@@ -19,14 +20,6 @@ _rows = []
 def one_blas_thread():
     with threadpool_limits(1):
         yield
-
-
-@pytest.fixture(scope="session")
-def data():
-    folder = os.environ.get("FASTENKF_TEST_DATA")
-    if not folder:
-        pytest.skip("FASTENKF_TEST_DATA is not set")
-    return Path(folder).resolve(strict=True)
 
 
 @pytest.fixture

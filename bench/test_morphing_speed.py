@@ -1,17 +1,12 @@
 """Registration against TV-L1 optical flow, and warps against SciPy's cubic splines."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
+from morphing_cases import radar_frames, registration_residual, smooth_map
 from scipy import ndimage
 from skimage.registration import optical_flow_tvl1
 
 from fastenkf import morphing
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from morphing_cases import radar_frames, registration_residual, smooth_map
 
 
 def against_tvl1(compare, case, reference, image, target=""):

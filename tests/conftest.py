@@ -1,9 +1,7 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from real_data import data  # noqa: F401
 
 from fastenkf._kernels import cpu
 
@@ -16,15 +14,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="session")
-def data():
-    """The folder of real data; tests that need it are skipped without it."""
-    folder = os.environ.get("FASTENKF_TEST_DATA")
-    if not folder:
-        pytest.skip("FASTENKF_TEST_DATA is not set")
-    return Path(folder).resolve(strict=True)
 
 
 @pytest.fixture(params=cpu.available_levels())
