@@ -38,6 +38,8 @@ def lorenz96(size=40, cycles=8, Obs=None):
     if Obs is None:
         localizer = nd_Id_localization((size,), (2,))
         Obs = {**mods.Id_Obs(size), "noise": 1, "localizer": localizer}
+    if not dapper.__version__.startswith("1.7"):  # later versions take no dictionary
+        Obs = Obs.get("time_dependent") or mods.Operator(**Obs)
     return mods.HiddenMarkovModel(
         {"M": size, "model": model.step, "noise": 0},
         Obs,

@@ -62,7 +62,9 @@ def test_an_experiment_follows_dappers_own_cycle_by_cycle(make, network):
     assert_allclose(found.stats.spread.a, expected.stats.spread.a, rtol=0, atol=1e-10)
     assert set(found.avrgs) == set(expected.avrgs)
     name = "ad_inf" if found.da_method == "LETKF" else "trHK"
-    assert found.avrgs.tabulate([name]) == expected.avrgs.tabulate([name])
+    series = [getattr(xp.stats, name) for xp in (found, expected)]
+    values = [one.a if hasattr(one, "a") else one.array for one in series]  # 1.8, or 1.7
+    assert_allclose(*values, rtol=0, atol=1e-10, equal_nan=False)
 
 
 @pytest.mark.parametrize("name", ["EnKF", "LETKF"])
