@@ -133,6 +133,7 @@ def test_the_command_refuses_with_one_message_and_leaves_no_output(cluster, tmp_
         (["--scheduler", address, "--method", "morphing"], "MorphingEnKF cannot run on Dask"),
     ]:
         assert message in refusal(direct(*arguments, *options))
+        assert dask.config.get("scheduler", None) is None
     monkeypatch.setattr(command, "_VERSION", "0.0")
     assert "every worker needs fastenkf 0.0" in refusal(direct(*arguments, "--scheduler", address))
     assert set(tmp_path.iterdir()) == before

@@ -63,6 +63,8 @@ def connect(arguments: Namespace) -> Iterator[Cluster]:
             address = stack.enter_context(
                 local_cluster(check_count("--workers", arguments.workers))
             )
+        # A client that fails to connect would leave itself as the process's scheduler.
+        stack.enter_context(dask.config.set(scheduler="dask.distributed"))
         try:
             client = stack.enter_context(distributed.Client(address))
         except (OSError, ValueError) as error:
