@@ -95,6 +95,7 @@ def _hardware():
     return f"{processor}, {os.cpu_count()} cores, {cpu.level()}; BLAS: {', '.join(sorted(blas))}"
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter):
     if not _rows:
         return
