@@ -21,7 +21,7 @@ def draw() -> None:
     axes = figure.subplots()
     bars = axes.barh([row[0] for row in rows], [ratio - 1 for ratio in ratios], 0.7, left=1)
     axes.bar_label(bars, [f"{row[2]}  {row[1]}" for row in rows], padding=4, fontsize=9)
-    axes.set(xscale="log", xlim=(1, 8 * max(ratios)), xlabel="times faster, on one thread")
+    axes.set(xscale="log", xlim=(1, 20 * max(ratios)), xlabel="times faster, on one thread")
     axes.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
     axes.margins(y=0.01)
     axes.tick_params(axis="y", labelsize=9, length=0)

@@ -1,5 +1,6 @@
 """Writes the API reference from the docstrings: `python docs/make_api.py`."""
 
+import dataclasses
 import inspect
 import re
 from importlib import import_module
@@ -29,8 +30,10 @@ def signature(name: str, target: Any) -> str:
     """The call without annotations, which the text gives in words."""
     if inspect.isclass(target) and issubclass(target, Exception):
         return name
+    fields = dataclasses.fields(target) if dataclasses.is_dataclass(target) else ()
+    defaults = {one.name: one.default_factory() for one in fields if callable(one.default_factory)}
     parameters = [
-        one.replace(annotation=one.empty)
+        one.replace(annotation=one.empty, default=defaults.get(one.name, one.default))
         for one in inspect.signature(target).parameters.values()
         if one.name != "self" and not one.name.startswith("_")
     ]

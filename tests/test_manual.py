@@ -5,7 +5,6 @@ import re
 import runpy
 from pathlib import Path
 
-import dapper_host  # noqa: F401  (imports DAPPER without its side effects)
 import pytest
 
 import fastenkf
@@ -44,8 +43,16 @@ def test_links_lead_to_files_and_headings(page):
 
 
 def test_the_api_reference_is_current():
+    from dapper_host import dapper  # the script imports DAPPER, whose side effects this contains
+
     script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert script["PAGE"].read_text("utf-8") == script["reference"]()
+    pages = script["PAGE"].read_text("utf-8"), script["reference"]()
+    # The page shows the signatures under DAPPER 1.7; later versions make some keyword-only.
+    differs = () if dapper.__version__.startswith("1.7") else ("fastenkf.compat.dapper",)
+    written, current = (
+        [s for s in page.split("\n## ") if not s.startswith(differs)] for page in pages
+    )
+    assert written == current
 
 
 def test_every_exported_name_exists():
