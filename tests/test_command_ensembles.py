@@ -228,7 +228,7 @@ def test_packed_values_keep_their_fill_and_never_wrap(tmp_path, method):
         t[...] = [[0, -32767], [100, -32767], [200, -32767]]
         t.setncatts({"scale_factor": 0.01, "add_offset": 273.15})
     options = ["--method", method, *(["--radius", "3"] if METHODS[method] else [])]
-    options += ["--obs-std", "0.001", "--obs-table", "table.csv"]
+    options += ["--obs-std", "0.001", "--obs-out", "table.csv"]
     for value, stored_as in [(2000, 32767), (-2000, -32768)]:
         (tmp_path / "stations.csv").write_text(f"x,t\n0,{value}\n")
         assert "3 values of t were beyond" in succeeded(run(*options)).err
@@ -248,16 +248,16 @@ def image(ensemble):
         (lambda a: a.assign_coords(lon=a.lon % 360).sortby("lon"), ""),
         (lambda a: (a - 273.15).assign_attrs(units="degree_Celsius"), ""),
         (lambda a: (a * 1.8 - 459.67).assign_attrs(units=""), "--obs-units degF --obs-std 0.9"),
-        (lambda a: a.drop_vars("plev"), "--level 500"),
-        (lambda a: a, "--level 850"),
+        (lambda a: a.drop_vars("plev"), "--obs-level 500"),
+        (lambda a: a, "--obs-level 850"),
         (lambda a: a.rename("T"), ""),
-        (lambda a: a.rename("temp"), "--map temp=t"),
+        (lambda a: a.rename("temp"), "--obs-map temp=t"),
         (lambda a: a.rename("ta").assign_attrs(standard_name="air_temperature"), ""),
         (lambda a: xr.concat([2 * a, a], "time"), "--obs-time -1"),
         (lambda a: a.to_dataset().assign(t_error=xr.full_like(a, 0.5)), "--obs-std 9"),
         (
             lambda a: a.to_dataset().assign(sigma=xr.full_like(a, 0.5)),
-            "--map sigma=std --obs-std 9",
+            "--obs-map sigma=std --obs-std 9",
         ),
     ],
 )
@@ -282,7 +282,7 @@ def test_a_swath_may_lack_the_position_of_some_pixels():
     pixels = ("scan", "pixel")
     coords = {"lat": (pixels, lat + 0.1 * lon), "lon": (pixels, lon)}
     xr.Dataset({"t": (pixels, np.full((3, 4), 280.0))}, coords).to_netcdf("swath.nc")
-    done = succeeded(run(*LOCAL, "--obs-std", "1", "--level", "850", obs="swath.nc"))
+    done = succeeded(run(*LOCAL, "--obs-std", "1", "--obs-level", "850", obs="swath.nc"))
     assert "11 used, 1 dropped (1 no position)" in done.out
 
 
@@ -297,7 +297,7 @@ def test_the_gaps_of_an_image_and_its_part_beyond_the_grid_are_counted(image):
     image = image.assign_coords(lat=image.lat + 4).copy()
     image[3, :3] = [np.nan, -9999, 1e20]
     image.to_netcdf("image.nc")
-    extras = ["--obs-table", "table.csv", "--plot", "maps.svg"]
+    extras = ["--obs-out", "table.csv", "--plot", "maps.svg"]
     done = succeeded(run(*LOCAL, "--obs-std", "1", *extras, obs="image.nc"))
     assert "93 used, 35 dropped (3 missing, 32 outside)" in done.out
     rows = read_rows("table.csv")
@@ -331,8 +331,8 @@ def test_an_option_of_another_method_is_announced():
         ("--bounds t=3:1", "no value possible"),
         ("--bounds 0", "LOW:HIGH"),
         ("--inflation rtps=7", "between 0 and 2"),
-        ("--map t=q", "'q' is neither"),
-        ("--map temp=t", "no observation file has"),
+        ("--obs-map t=q", "'q' is neither"),
+        ("--obs-map temp=t", "no observation file has"),
         ("--time 3", "holds times 0 to 0"),
         ("--obs-time noon", "an index or a date"),
         ("--member-dim plev", "members along 'plev' and 'member'"),
@@ -341,7 +341,7 @@ def test_an_option_of_another_method_is_announced():
         ("--threads 0", "threads must be"),
         ("--seed -1", "--seed must be"),
         ("--plot maps.nc", "must end in .png"),
-        ("--obs-table stations.csv", "it is an input"),
+        ("--obs-out stations.csv", "it is an input"),
         ("--obs absent.csv", "cannot read absent.csv"),
         ("--obs .", "cannot read ."),
         ("-o forecast.nc", "it is an input"),
@@ -447,10 +447,10 @@ def test_a_window_takes_the_nearest_image_within_it(ensemble):
     times = noon + np.array([-40, -5, 20, 50]) * np.timedelta64(1, "m")
     images = ensemble.t.isel(plev=0).rename(member="time").assign_coords(time=times)
     images.to_netcdf("images.nc")
-    options = [*LOCAL, "--obs-std", "1", "--time-window"]
+    options = [*LOCAL, "--obs-std", "1", "--obs-window"]
     result = analysis(*options, "30min", obs="images.nc")
     assert_array_equal(result.t, expected(ensemble, fe.FieldObs(images[1], 1)).t)
-    assert "no time within --time-window" in refusal(run(*options, "4min", obs="images.nc"))
+    assert "no time within --obs-window" in refusal(run(*options, "4min", obs="images.nc"))
 
 
 def test_a_member_dimension_that_is_guessed_is_named(ensemble):

@@ -52,7 +52,7 @@ def test_only_the_chosen_time_and_variables_change(data, tmp_path):
 def test_surface_reports_go_through_as_they_are(data, tmp_path):
     common = [
         data / "era5_case/forecast.nc",
-        "--level",
+        "--obs-level",
         "850",
         "--obs-std",
         "5",
@@ -63,7 +63,7 @@ def test_surface_reports_go_through_as_they_are(data, tmp_path):
     assert "--obs-units t=degC" in refusal(direct(*common, "--obs", text, "-o", tmp_path / "x.nc"))
 
     table, plot = tmp_path / "table.csv", tmp_path / "maps.png"
-    extras = ["--obs-units", "degC", "--obs-table", table, "--plot", plot]
+    extras = ["--obs-units", "degC", "--obs-out", table, "--plot", plot]
     first = succeeded(installed(*common, "--obs", text, *extras, "-o", tmp_path / "a.nc"))
     second = succeeded(direct(*common, "--obs", binary, "-o", tmp_path / "b.nc"))
 
@@ -89,8 +89,8 @@ def test_surface_reports_go_through_as_they_are(data, tmp_path):
 
 def test_a_wide_table_is_matched_by_standard_name_and_unit_suffix(data, tmp_path):
     run = direct(
-        data / "era5_case/forecast.nc", "--obs", data / "stations/texas-wind.csv", "--level", "850",
-        "--obs-std", "2", "--method", "etkf", "-o", tmp_path / "out.nc",
+        data / "era5_case/forecast.nc", "--obs", data / "stations/texas-wind.csv",
+        "--obs-level", "850", "--obs-std", "2", "--method", "etkf", "-o", tmp_path / "out.nc",
     )  # fmt: skip
     assert "air_temperature_c as t" in succeeded(run).out
     assert "186 used\n  converted from degC to K" in run.out
@@ -135,7 +135,7 @@ def test_wrf_takes_its_lowest_layer_of_temperature(katrina, tmp_path):
         image = run["T"].isel(Time=1, bottom_top=0).load()
     (image + np.random.default_rng(1).normal(0, 0.316, image.shape)).to_netcdf(tmp_path / "t.nc")
     run = installed(
-        *members, "--time", "2005-08-28_15:00:00", "--obs", tmp_path / "t.nc", "--level", "0",
+        *members, "--time", "2005-08-28_15:00:00", "--obs", tmp_path / "t.nc", "--obs-level", "0",
         "--obs-std", "0.316", "-o", tmp_path / "out",
     )  # fmt: skip
     assert "2,304 used" in succeeded(run).out
@@ -192,7 +192,7 @@ def test_land_stays_masked_under_every_method(ocean, tmp_path, method):
     buoys.write_text("id,lat,lon,sst (K)\ncoast,41,-7.5,288\nsahara,22,10,300\n")
     stations = [] if method == "morphing" else ["--obs", buoys]
     run = (installed if method == "spectral" else direct)(
-        *members, "--obs", source, *stations, "--map", "sst=sst", "--obs-std", "0.3",
+        *members, "--obs", source, *stations, "--obs-map", "sst=sst", "--obs-std", "0.3",
         "--method", method, *METHODS.get(method, []), "-o", tmp_path / "out",
     )  # fmt: skip
     assert f"{int(sea.count()):,} used" in succeeded(run).out
@@ -259,7 +259,7 @@ def test_stations_on_a_projected_grid_may_give_either_kind_of_position(data, tmp
         run = direct(
             tmp_path / "in.nc", "--obs", tmp_path / f"{kind}.csv", "--obs-std", "1",
             "--method", "etkf", "-o", tmp_path / f"{kind}.nc",
-            "--obs-table", tmp_path / f"{kind}.txt",
+            "--obs-out", tmp_path / f"{kind}.txt",
         )  # fmt: skip
         succeeded(run)
         (row,) = read_rows(tmp_path / f"{kind}.txt")

@@ -78,7 +78,7 @@ def test_a_stopped_run_leaves_its_inputs_and_no_output(tmp_path, stop):
     large.to_netcdf("forecast.nc")
     large.t[0].to_netcdf("image.nc")
     before = contents(tmp_path)
-    more = ["--obs", "image.nc", "--obs-std", "1", "--obs-table", "table.csv"]
+    more = ["--obs", "image.nc", "--obs-std", "1", "--obs-out", "table.csv"]
     with subprocess.Popen(
         [COMMAND, "analyze", *ARGUMENTS, *more], stderr=subprocess.PIPE, text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

@@ -115,8 +115,8 @@ def test_the_command_on_a_scheduler_does_what_it_does_in_memory(
 def test_the_command_starts_its_own_workers_and_says_nothing_of_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = [*write_inputs(tmp_path), "--method", "etkf"]
-    succeeded(direct(*arguments, "-o", "memory.nc", "--obs-table", "memory.csv"))
-    run = installed(*arguments, "-o", "lazy.nc", "--obs-table", "lazy.csv", "--workers", 1)
+    succeeded(direct(*arguments, "-o", "memory.nc", "--obs-out", "memory.csv"))
+    run = installed(*arguments, "-o", "lazy.nc", "--obs-out", "lazy.csv", "--workers", 1)
     assert (run.status, run.err) == (0, "")
     assert_same_files("lazy.nc", "memory.nc")
     assert len(Path("lazy.csv").read_text().splitlines()) == STATIONS.count("\n")

@@ -160,9 +160,9 @@ def test_grouped_digits_are_read_where_the_column_shows_their_meaning(read, cell
         (CLEAN.replace("std", "rank"), "no error for 't'; set one with --obs-std"),
         (CLEAN.replace("id", "latitude"), "columns 'latitude' and 'lat' both give lat"),
         (CLEAN.replace("id", "T"), "columns 'T' and 't' both give t"),
-        (CLEAN.replace("lat", "Breite"), "--map COLUMN=lat"),
+        (CLEAN.replace("lat", "Breite"), "--obs-map COLUMN=lat"),
         (CLEAN.replace(",t,", ",temp,"), "none is a variable of the forecast (t, u, ps)"),
-        (CLEAN.replace("level", "elev"), "the levels 850, 500; choose one with --level"),
+        (CLEAN.replace("level", "elev"), "the levels 850, 500; choose one with --obs-level"),
         (CLEAN.replace(",t,", ",t (m/s),"), "in 'm/s', which cannot be converted to 'K'"),
         ("lat,lon,level,t,std\n45,1,850,8,1", "Is it in degC or degF?"),
         ("lat,lon,ps,std\n45,1,1013.2,1", "--obs-units ps=hPa"),
@@ -260,8 +260,8 @@ def test_each_row_is_used_or_dropped_for_one_reason(forecast, tmp_path):
     (tmp_path / "in.csv").write_text("id,lat,lon,level,t\n" + "\n".join(rows))
     run = direct(
         forecast.files[0].path, "--obs", tmp_path / "in.csv", "--obs-std", "0.5", "--qc", "5",
-        "--missing", "gone", "--missing", "777.0", "--method", "etkf", "-o", tmp_path / "out.nc",
-        "--obs-table", tmp_path / "out.csv",
+        "--obs-missing", "gone", "--obs-missing", "777.0", "--method", "etkf",
+        "-o", tmp_path / "out.nc", "--obs-out", tmp_path / "out.csv",
     )  # fmt: skip
     assert (
         "2 used, 13 dropped (2 no position, 2 impossible position, 3 missing, 2 impossible value, "
@@ -302,7 +302,7 @@ def test_negative_degrees_west_are_ambiguous(read):
 @pytest.mark.parametrize("name", ["height", "Depth", "height_m"])
 def test_a_height_is_not_taken_for_a_pressure(read, name):
     table = f"variable,lat,lon,{name},value,std\nt,41,-3.5,600,279.25,0.25"
-    with pytest.raises(InputError, match=r"gives no level.*--map COLUMN=level"):
+    with pytest.raises(InputError, match=r"gives no level.*--obs-map COLUMN=level"):
         read(table)
     assert_allclose(rows_of(*read(table, level=500)), ROWS[1:])
     both = table.replace("value", "level,value").replace("600", "600,500")

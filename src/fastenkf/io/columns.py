@@ -38,7 +38,7 @@ class Columns:
     def need(self, role: str) -> Column:
         if (column := self.find(role)) is None:
             raise InputError(
-                f"{self.table.path} has no {role} column; name it with --map COLUMN={role}"
+                f"{self.table.path} has no {role} column; name it with --obs-map COLUMN={role}"
             )
         return column
 
@@ -85,7 +85,7 @@ class Columns:
         headers = " and ".join(repr(column.header) for column in columns)
         return InputError(
             f"{self.table.path}: the columns {headers} both give {meaning}; "
-            f"remove one, or choose with --map COLUMN={meaning}"
+            f"remove one, or choose with --obs-map COLUMN={meaning}"
         )
 
     def _only(self, columns: list[Column], role: str) -> Column | None:

@@ -80,14 +80,14 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     try:
         text, notes = data.decode(declared or "utf-8"), []
     except LookupError:
-        raise InputError(f"--encoding: there is no text encoding {encoding!r}") from None
+        raise InputError(f"--obs-encoding: there is no text encoding {encoding!r}") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if declared:
             raise InputError(f"{path}, line {line}: the text is not valid {declared}") from None
         # Digits are the same in every code page; only names depend on this guess.
         text = data.decode("cp1252", errors="replace")
-        notes = [f"line {line} is not UTF-8; read as Windows-1252 (--encoding names another)"]
+        notes = [f"line {line} is not UTF-8; read as Windows-1252 (--obs-encoding names another)"]
     if "\0" in text:
         raise InputError(f"{path} is neither a text table nor NetCDF, or it is damaged")
     return text, notes
@@ -107,7 +107,8 @@ def _find_header(
                 return number, separator, cells
     raise InputError(
         f"{path} has no header line that names the position columns, such as lat and lon or x and "
-        f"y; it starts with {first[:60]!r}. Name them with --map COLUMN=lat --map COLUMN=lon"
+        f"y; it starts with {first[:60]!r}. "
+        "Name them with --obs-map COLUMN=lat --obs-map COLUMN=lon"
     )
 
 

@@ -114,7 +114,7 @@ def _number(form: str, decimal_marks: set[str], grouping_marks: set[str]) -> flo
         return float(form)
     match = _NUMBER.fullmatch(form)
     if match is None:
-        raise ValueError("is not a number; if it marks a missing value, give it with --missing")
+        raise ValueError("is not a number; if it marks a missing value, give it with --obs-missing")
     sign, digits, exponent = match[1], match[2].strip(), match[3]
     if _EITHER.fullmatch(digits) and not exponent:
         mark = digits[-4]

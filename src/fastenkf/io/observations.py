@@ -32,7 +32,7 @@ def read_observations(
     reader = _Reader(forecast, request)
     sets = [one for path in paths for one in reader.read(path)]
     for name in reader.words.unmet():
-        raise InputError(f"--map names {name!r}, which no observation file has")
+        raise InputError(f"--obs-map names {name!r}, which no observation file has")
     known = {folded(name) for name in (EVERY, *forecast.layouts, *(one.name for one in sets))}
     for option, settings in (("--obs-std", request.std), ("--obs-units", request.units)):
         for name in settings:
@@ -70,7 +70,7 @@ class _Reader:
                 # The nearest time stays in any case, so that its rows are dropped and counted.
                 return stored.isel({dim: gaps <= max(window, gaps.min())})
             if gaps.min() > window:
-                raise InputError(f"{path} holds no time within --time-window of {date}")
+                raise InputError(f"{path} holds no time within --obs-window of {date}")
             stored = stored.isel({dim: [gaps.argmin()]})
         return self._at_one_time(stored, path, keep)
 

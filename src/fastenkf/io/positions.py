@@ -14,7 +14,7 @@ from fastenkf.labelled.coordinates import to_latlon
 from fastenkf.labelled.layout import Dims, Layout
 from fastenkf.labelled.roles import role_of
 
-_NAME_THE_COLUMN = ", or name their column with --map COLUMN=level"
+_NAME_THE_COLUMN = ", or name their column with --obs-map COLUMN=level"
 
 
 def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
@@ -33,7 +33,7 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
         return _to_sphere(_along(columns, axes, plane.dims, rows), nodes, layout)
     raise InputError(
         f"{columns.table.path} needs the columns {' and '.join(roles)}, in which the forecast's "
-        "grid is given; --map names them"
+        "grid is given; --obs-map names them"
     )
 
 

@@ -91,5 +91,5 @@ def no_level(path: Path, variable: str, levels: Array, advice: str = "") -> Inpu
     shown = shown if len(shown) <= 6 else [*shown[:3], "...", shown[-1]]
     return InputError(
         f"{path} gives no level, but {variable!r} has the levels {', '.join(shown)}; "
-        f"choose one with --level{advice}"
+        f"choose one with --obs-level{advice}"
     )

@@ -49,11 +49,11 @@ class StationReader:
         sets = [self._read_set(cells) for cells in found]
         times = set(self.times or ()) - {""}
         if self.times is None and self.request.window is not None:
-            self.table.notes.append("it has no time column, so --time-window drops nothing")
+            self.table.notes.append("it has no time column, so --obs-window drops nothing")
         if times and self.request.window is None:
             first, last = min(times), max(times)
             if first != last:
-                note = f"rows of all times are used, {first} to {last}; see --time-window"
+                note = f"rows of all times are used, {first} to {last}; see --obs-window"
                 self.table.notes.append(note)
             elif self.date and parse_date(first, self.date.calendar) not in (None, self.date):
                 self.table.notes.append(f"its rows are of {first}, not {self.date}")
@@ -154,7 +154,7 @@ class StationReader:
         if self.request.window is None or self.times is None:
             return np.zeros(len(rows), bool)
         if self.date is None:
-            raise InputError("--time-window needs a date to centre on; give one with --obs-time")
+            raise InputError("--obs-window needs a date to centre on; give one with --obs-time")
         far = {"": True}
         for row in rows.tolist():
             if (text := self.times[row]) not in far:

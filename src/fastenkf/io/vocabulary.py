@@ -107,7 +107,7 @@ class Vocabulary:
     def no_variable(self, path: Path, names: Collection[str]) -> InputError:
         return InputError(
             f"{path} has {', '.join(list(names)[:30]) or 'no fields'}, but none is a variable of "
-            f"the forecast ({', '.join(self.layouts)}); say which with --map NAME=VARIABLE"
+            f"the forecast ({', '.join(self.layouts)}); say which with --obs-map NAME=VARIABLE"
         )
 
     def _find(self, name: str) -> str | None:
@@ -120,7 +120,7 @@ class Vocabulary:
                 if len(matches) > 1:
                     raise InputError(
                         f"{name!r} may be the forecast's {' or '.join(map(repr, matches))}; "
-                        f"choose with --map {name}={matches[0]}"
+                        f"choose with --obs-map {name}={matches[0]}"
                     )
                 if matches:
                     return matches[0]
@@ -131,7 +131,7 @@ class Vocabulary:
         found = target if target in roles else self._find(target)
         if found is None:
             raise InputError(
-                f"--map {name}={target}: {target!r} is neither a variable of the forecast "
+                f"--obs-map {name}={target}: {target!r} is neither a variable of the forecast "
                 f"({', '.join(self.layouts)}) nor a kind of column ({', '.join(_ALIASES)})"
             )
         return found

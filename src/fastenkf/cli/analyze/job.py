@@ -35,7 +35,7 @@ from fastenkf.parallel import reporting_progress
 if TYPE_CHECKING:
     from fastenkf.cli.cluster import Cluster
 
-_SIDE_OUTPUTS = ("plot", "obs_table", "reference_out", "errors_out")
+_SIDE_OUTPUTS = ("plot", "obs_out", "reference_out", "errors_out")
 _PATIENCE = 1.0  # seconds before a progress bar appears
 
 
@@ -70,7 +70,7 @@ def run_job(arguments: Namespace) -> None:
             with _writing(getattr(arguments, key)):
                 if key == "plot" and picture:
                     picture.save(path, result)
-                elif key == "obs_table":
+                elif key == "obs_out":
                     write_obs_table(path, sets, result.diagnostics, forecast)
                 else:
                     write_states(_own_state(key, result), path)
@@ -119,14 +119,14 @@ def _member_names(paths: list[Path]) -> list[str]:
 
 def _request(arguments: Namespace) -> Request:
     return Request(
-        mapping=dict(arguments.map),
+        mapping=dict(arguments.obs_map),
         std=dict(arguments.obs_std),
         units=dict(arguments.obs_units),
-        level=arguments.level,
+        level=arguments.obs_level,
         time=arguments.obs_time,
-        window=arguments.time_window,
-        missing=arguments.missing,
-        encoding=arguments.encoding,
+        window=arguments.obs_window,
+        missing=arguments.obs_missing,
+        encoding=arguments.obs_encoding,
     )
 
 

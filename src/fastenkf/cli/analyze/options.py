@@ -46,7 +46,7 @@ def _add_output(add: Callable[..., object]) -> None:
         help="the analysis: a file, or a folder if there is one file per member")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--plot", type=Path, metavar="FILE", help="draw maps of the increment and the stations")
-    add("--obs-table", type=Path, metavar="FILE",
+    add("--obs-out", type=Path, metavar="FILE",
         help="write a CSV with value, forecast, analysis and status of each observation")
 
 
@@ -64,15 +64,16 @@ def _add_observations(add: Callable[..., object]) -> None:
         help="the error where a file gives none, in the observations' units")
     add("--obs-units", action="append", default=[], type=_named(str), metavar="[NAME=]UNITS",
         help="the observations' units, such as degC")
-    add("--map", action="append", default=[], type=_mapping, metavar="NAME=MEANING",
+    add("--obs-map", action="append", default=[], type=_mapping, metavar="NAME=MEANING",
         help="what a column or field is: a forecast variable, or lat, lon, level, std, ...")
-    add("--level", type=_finite, help="the level of observations that give none")
+    add("--obs-level", type=_finite, metavar="LEVEL",
+        help="the level of observations that give none")
     add("--obs-time", metavar="TIME", help="as --time, for observations (default: the forecast's)")
-    add("--time-window", type=_seconds, metavar="SPAN",
+    add("--obs-window", type=_seconds, metavar="SPAN",
         help="use only the rows within this span of that time, such as 30min")
-    add("--missing", action="append", default=[], metavar="MARK",
+    add("--obs-missing", action="append", default=[], metavar="MARK",
         help="a further number or word that marks a missing value")
-    add("--encoding", help="of text tables that are not Unicode, such as cp1250")
+    add("--obs-encoding", metavar="NAME", help="of text tables that are not Unicode, such as cp1250")
 
 
 def _add_analysis(add: Callable[..., object]) -> None:
