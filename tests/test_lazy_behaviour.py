@@ -194,6 +194,6 @@ def test_without_a_cluster_chunks_are_not_regrouped_beyond_the_memory(monkeypatc
 
 def test_the_command_says_how_to_install_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "fastenkf.cli.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "fastenkf.cli.analyze.cluster", raising=False)
     with pytest.raises(fe.InputError, match="need Dask: pip install"):
-        importlib.import_module("fastenkf.cli.cluster")
+        importlib.import_module("fastenkf.cli.analyze.cluster")

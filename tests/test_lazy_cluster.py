@@ -18,8 +18,8 @@ from lazy_cases import assert_as_in_memory, ensemble, image, stations
 from running import METHODS, STATIONS, direct, installed, refusal, small_ensemble, stored, succeeded
 
 import fastenkf as fe
-from fastenkf.cli import cluster as command
-from fastenkf.cli.cluster import local_cluster
+from fastenkf.cli.analyze import cluster as command
+from fastenkf.cli.analyze.cluster import local_cluster
 from fastenkf.io.ensemble import EnsembleFiles
 
 LIMIT = 384 * 2**20

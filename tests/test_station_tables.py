@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from running import direct, read_rows, small_ensemble, succeeded
 
 from fastenkf import InputError
-from fastenkf.cli.analyze.obs_table import as_text
+from fastenkf.cli.analyze.observation_table import as_text
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations import read_observations
 from fastenkf.io.request import Request

@@ -21,7 +21,7 @@ from fastenkf.api import analyze
 from fastenkf.arrays import Array
 from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.filters import build_method
-from fastenkf.cli.analyze.obs_table import write_obs_table
+from fastenkf.cli.analyze.observation_table import write_obs_table
 from fastenkf.cli.analyze.plot import Picture
 from fastenkf.cli.output import new_figure, whole_file, whole_folder
 from fastenkf.errors import InputError, check_count
@@ -33,7 +33,7 @@ from fastenkf.methods.base import Method
 from fastenkf.parallel import reporting_progress
 
 if TYPE_CHECKING:
-    from fastenkf.cli.cluster import Cluster
+    from fastenkf.cli.analyze.cluster import Cluster
 
 _SIDE_OUTPUTS = ("plot", "obs_out", "reference_out", "errors_out")
 _PATIENCE = 1.0  # seconds before a progress bar appears
@@ -133,7 +133,7 @@ def _request(arguments: Namespace) -> Request:
 def _connect(arguments: Namespace, stack: ExitStack) -> Cluster | None:
     if arguments.workers is None and arguments.scheduler is None:
         return None
-    from fastenkf.cli.cluster import connect
+    from fastenkf.cli.analyze.cluster import connect
 
     return stack.enter_context(connect(arguments))
 

@@ -83,7 +83,7 @@ class _Row:
                 panel.set(xlabel=self.labels[-1], ylabel=self.labels[-2])
 
     def draw_morphing(self, figure: Any, result: Result) -> None:
-        from fastenkf.cli.morphing_plot import draw_morphing
+        from fastenkf.cli.analyze.morphing_plot import draw_morphing
 
         grid = self.layout.grid
         rows = grid.coordinates([0, grid.size - grid.shape[-1]])[:, 0]
