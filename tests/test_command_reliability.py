@@ -12,7 +12,7 @@ import pytest
 from running import COMMAND, STATIONS, direct, installed, refusal, small_ensemble, succeeded
 
 from fastenkf import limits
-from fastenkf.io import table
+from fastenkf.io.observations import table
 
 ARGUMENTS = ["forecast.nc", "--obs", "stations.csv", "--method", "etkf", "-o", "out.nc"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")

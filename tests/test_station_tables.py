@@ -16,7 +16,7 @@ from fastenkf import InputError
 from fastenkf.cli.analyze.observation_table import as_text
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations import read_observations
-from fastenkf.io.request import Request
+from fastenkf.io.observations.options import ReadingOptions
 
 CLEAN = "id,lat,lon,level,t,std\nZürich,45.5,10.25,850,281.125,0.5\nB,41,-3.5,500,279.25,0.25\n"
 ROWS = [[45.5, 10.25, 850, 281.125, 0.5], [41, -3.5, 500, 279.25, 0.25]]
@@ -33,13 +33,13 @@ def forecast(tmp_path_factory):
 
 @pytest.fixture
 def read(forecast, tmp_path):
-    def read_table(content, **request):
+    def read_table(content, **options):
         path = tmp_path / "table"
         if isinstance(content, xr.Dataset):
             content.to_netcdf(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_observations([path], forecast, Request(**request))[0]
+        return read_observations([path], forecast, ReadingOptions(**options))[0]
 
     return read_table
 
@@ -316,9 +316,9 @@ def test_a_window_takes_the_times_of_a_series_that_lie_within_it(read, name):
         {"t": (("station", name), [278 + np.arange(5.0)])},
         {name: times, "lat": ("station", [45.0]), "lon": ("station", [3.0])},
     )
-    request = {"std": {"": 1}, "level": 850}
-    assert_array_equal(rows_of(*read(series, window=3600, **request))[:, 3], [279, 280])
-    (late,) = read(series, window=60, **request)
+    options = {"std": {"": 1}, "level": 850}
+    assert_array_equal(rows_of(*read(series, window=3600, **options))[:, 3], [279, 280])
+    (late,) = read(series, window=60, **options)
     assert len(rows_of(late)) == 0
     assert len(late.dropped["other time"]) == 1
 

@@ -81,7 +81,7 @@ def analyze(
 def _open(ensemble: Any, grid: Any) -> Container:
     if not is_labelled(ensemble):
         return PlainContainer(ensemble, grid)
-    from fastenkf.labelled import LabelledContainer
+    from fastenkf.labelled.container import LabelledContainer
 
     return LabelledContainer(ensemble, grid)
 

@@ -23,10 +23,29 @@ class Unit:
     scale: float = 1.0
     offset: float = 0.0
 
-    def convert(self, values: Values, target: Unit) -> Values:
-        if self == target:
+
+@dataclass(frozen=True)
+class Conversion:
+    """Call it on values. Differences and errors are multiplied by its `factor` instead."""
+
+    source: Unit
+    target: Unit
+
+    def __call__(self, values: Values) -> Values:
+        source, target = self.source, self.target
+        if source == target:
             return values
-        return (values * self.scale + (self.offset - target.offset)) / target.scale
+        return (values * source.scale + (source.offset - target.offset)) / target.scale
+
+    @property
+    def factor(self) -> float:
+        return self.source.scale / self.target.scale
+
+    @property
+    def notes(self) -> list[str]:
+        """What to tell the user, if anything changes."""
+        source, target = self.source, self.target
+        return [] if source == target else [f"converted from {source.name} to {target.name}"]
 
 
 # Patterns match the spelling that `_plain` leaves.
@@ -82,15 +101,15 @@ def degrees_per(units: str) -> float:
     return -1.0 if re.fullmatch(r"(deg(rees?)?)?(w|west|s|south)", plain) else 1.0
 
 
-def unit_pair(given: str, wanted: str, what: str) -> tuple[Unit, Unit]:
-    """The units to convert from and to; the same twice if either is unstated or they agree."""
+def conversion(given: str, wanted: str, what: str) -> Conversion:
+    """From the units `given` to those `wanted`. It changes nothing if either is unstated."""
     if not given or not wanted or _plain(given) == _plain(wanted):
         same = Unit(wanted, "any")
-        return same, same
+        return Conversion(same, same)
     source, target = known_unit(given), known_unit(wanted)
     if source is None or target is None or source.kind != target.kind:
         raise InputError(f"{what} is in {given!r}, which cannot be converted to {wanted!r}")
-    return source, target
+    return Conversion(source, target)
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from fastenkf.containers import Container, PlainContainer, is_labelled
 from fastenkf.errors import InputError
-from fastenkf.labelled import LabelledContainer
+from fastenkf.labelled.container import LabelledContainer
 
 
 def open_lazily(ensemble: Any, grid: Any) -> Container:

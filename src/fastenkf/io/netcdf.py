@@ -9,7 +9,8 @@ from pathlib import Path
 import xarray as xr
 
 from fastenkf.errors import InputError
-from fastenkf.io import classic, packing
+from fastenkf.io import packing
+from fastenkf.io.classic_size import promised_size
 from fastenkf.io.packing import Packing
 from fastenkf.labelled.coordinates import level_coordinates
 from fastenkf.labelled.roles import role_of
@@ -110,7 +111,7 @@ def _first_bytes(path: Path) -> bytes:
 def _check_length(path: Path) -> None:
     try:
         with path.open("rb") as file:
-            promised = classic.promised_size(file)
+            promised = promised_size(file)
     except (EOFError, LookupError, OSError, OverflowError, ValueError):
         raise InputError(f"{path} is truncated or damaged: its header cannot be read") from None
     if (size := path.stat().st_size) < promised:

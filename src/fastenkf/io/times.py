@@ -26,7 +26,7 @@ _DATE = re.compile(
 
 
 @dataclass(frozen=True)
-class Moment:
+class ChosenTime:
     """The time chosen from a file."""
 
     index: dict[Hashable, int]  # along each time dimension
@@ -89,7 +89,7 @@ def time_dims(stored: xr.Dataset, keep: Hashable | None) -> list[Hashable]:
 
 def choose_time(
     stored: xr.Dataset, path: Path, wanted: str | None, option: str, keep: Hashable | None = None
-) -> Moment:
+) -> ChosenTime:
     """The time that `wanted` names, by index or date; it may be None if there is only one.
 
     The dimension `keep` is left alone. `option` is named in errors.
@@ -116,7 +116,7 @@ def choose_time(
             raise InputError(f"{path} does not hold the time {date}: {held} ({option})")
         position = listed.index(str(date))
     index = map(int, np.unravel_index(position, shape)) if dims else ()
-    return Moment(dict(zip(dims, index, strict=True)), dates[position])
+    return ChosenTime(dict(zip(dims, index, strict=True)), dates[position])
 
 
 def time_gaps(

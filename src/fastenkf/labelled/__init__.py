@@ -1,5 +1,6 @@
-"""xarray ensembles and observations, as the plain arrays that the analysis works on."""
+"""xarray ensembles and observations, as the plain arrays that the analysis works on.
 
-from fastenkf.labelled.container import LabelledContainer
-
-__all__ = ["LabelledContainer"]
+`container` is the way in and out. It finds each variable's `layout` and the `planes` of their grids
+from the `roles` of the `coordinates`. `alignment` puts images in that order, by `matching` their
+coordinates, and `operators` does the same for matrices and predictions.
+"""

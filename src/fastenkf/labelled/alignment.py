@@ -12,7 +12,7 @@ import xarray as xr
 from fastenkf.arrays import Array, as_floats
 from fastenkf.errors import InputError
 from fastenkf.labelled.coordinates import in_degrees
-from fastenkf.labelled.layout import CoordinateReader, Dims, Layout
+from fastenkf.labelled.layout import Layout
 from fastenkf.labelled.matching import (
     IMAGE,
     NoLevelError,
@@ -23,6 +23,7 @@ from fastenkf.labelled.matching import (
     match_plane,
     scalar_counterpart,
 )
+from fastenkf.labelled.planes import Dims, PlaneReader
 from fastenkf.observations import FieldObs, PointObs
 
 
@@ -69,7 +70,7 @@ def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> Point
     assert isinstance(given.values, xr.DataArray)
     array, image = given.values, given.values.to_dataset(name=IMAGE)
     if layout.grid._spherical:
-        if (names := CoordinateReader(image).latlon_names(IMAGE)) is None:
+        if (names := PlaneReader(image).latlon_names(IMAGE)) is None:
             raise InputError(f"the image of {given.variable!r} needs latitudes and longitudes")
         along = [in_degrees(image.variables[name]) for name in names]
     else:

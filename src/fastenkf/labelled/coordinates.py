@@ -10,7 +10,7 @@ import xarray as xr
 
 from fastenkf.arrays import Array
 from fastenkf.grid import unit_vectors
-from fastenkf.labelled.roles import role_of, units_of
+from fastenkf.labelled.roles import all_roles, units_of
 from fastenkf.units import degrees_per
 
 # Rings of points around the known ones that are extrapolated. A station needs only the first.
@@ -23,11 +23,20 @@ def in_degrees(coordinate: xr.Variable) -> xr.Variable:
     return coordinate if factor == 1 else coordinate.astype(np.float64) * factor
 
 
+def axis_values(dataset: xr.Dataset, dim: Hashable) -> Array:
+    """A dimension's coordinate, else its indices; those of WRF's cell faces are half less."""
+    variable = dataset.variables.get(dim)
+    if variable is not None and variable.dims == (dim,) and variable.dtype.kind in "fiu":
+        return variable.values.astype(np.float64)
+    faces = str(dim).endswith("_stag") and not str(dim).startswith("soil")
+    return np.arange(dataset.sizes[dim]) - 0.5 * faces
+
+
 def level_coordinates(
     dataset: xr.Dataset, names: Iterable[Hashable]
 ) -> dict[Hashable, xr.Variable]:
     """For each vertical dimension without a coordinate, the one of `names` that serves as one."""
-    roles = {name: role_of(dataset, name) for name in {*dataset.variables, *dataset.dims}}
+    roles = all_roles(dataset)
     variables = dataset.variables
     placing = [v for name, v in variables.items() if roles[name] in ("lat", "lon", "x", "y")]
     horizontal = {dim for variable in placing for dim in variable.dims}

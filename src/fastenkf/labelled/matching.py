@@ -15,9 +15,11 @@ from fastenkf.arrays import Array
 from fastenkf.errors import InputError, check_number
 from fastenkf.grid import Grid, unit_vectors
 from fastenkf.interpolation import interpolate_grid
-from fastenkf.labelled.layout import CoordinateReader, Dims, Layout, Plane
+from fastenkf.labelled.coordinates import axis_values
+from fastenkf.labelled.layout import Layout
+from fastenkf.labelled.planes import Dims, Plane, PlaneReader
 from fastenkf.labelled.roles import role_of, units_of
-from fastenkf.units import unit_pair
+from fastenkf.units import conversion
 
 # Two points are the same if they are within this share of the grid's spacing.
 _SAME_POINT = 0.05
@@ -34,7 +36,7 @@ class NoLevelError(InputError):
 
 def match_plane(image: xr.Dataset, ensemble: xr.Dataset, plane: Plane) -> tuple[Dims, Array]:
     """The image's horizontal dimensions, and the flat grid index of each of its points."""
-    reader = CoordinateReader(image)
+    reader = PlaneReader(image)
     names = reader.latlon_names(IMAGE) if plane.grid._spherical and plane.coordinates else None
     is_swath = any(image[name].isnull().any() for name in names or ())
     on_gappy_grid = plane.unplaced is not None
@@ -139,7 +141,7 @@ def match_layers(
     other = None if other in plane_dims else other
     size, count = ensemble.sizes[dim], 1 if other is None else image.sizes[other]
     vertical = dim == layout.level_dim
-    ours = CoordinateReader(ensemble).axis(dim) if vertical else ensemble[dim].values
+    ours = axis_values(ensemble, dim) if vertical else ensemble[dim].values
     label = scalar_counterpart(image, ensemble, dim) if other is None else other
     if vertical and level is not None and count == 1:
         theirs = np.array([check_number("level", level)])
@@ -155,9 +157,7 @@ def match_layers(
         raise InputError(f"{problem}; select one from the ensemble")
     equal = _equal(theirs[:, None], ours, vertical)
     if vertical and level is not None:
-        equal &= _equal(
-            np.array(check_number("level", level)), CoordinateReader(ensemble).axis(dim)
-        )
+        equal &= _equal(np.array(check_number("level", level)), axis_values(ensemble, dim))
     if not equal.any():
         at = theirs.tolist() if level is None or not vertical else level
         raise InputError(f"is at {dim} {at}, but the ensemble has only {ours.tolist()}")
@@ -190,8 +190,7 @@ def in_units_of(theirs: xr.DataArray, ours: xr.DataArray) -> Array:
     if values.dtype.kind not in "fiu":
         return values
     what = f"has a coordinate {theirs.name!r} that"
-    source, target = unit_pair(units_of(theirs), units_of(ours), what)
-    return source.convert(values.astype(np.float64), target)
+    return conversion(units_of(theirs), units_of(ours), what)(values.astype(np.float64))
 
 
 def _equal(theirs: Array, ours: Array, rounded: bool = True) -> Array:

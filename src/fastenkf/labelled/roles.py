@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
@@ -48,7 +48,7 @@ _SIGNS: dict[Role, tuple[str, str, str]] = {
 def role_of(dataset: xr.Dataset, name: Hashable) -> Role | None:
     """The role of a dimension, or of a variable used as a coordinate."""
     variable = dataset.variables.get(name)
-    attrs = {} if variable is None else {**variable.encoding, **variable.attrs}
+    attrs = {} if variable is None else stored_attrs(variable)
     units, standard_name, axis = (
         str(attrs.get(key, "")).strip().lower() for key in ("units", "standard_name", "axis")
     )
@@ -68,9 +68,33 @@ def _role_by_name(name: str) -> Role | None:
     return next((r for r, signs in _SIGNS.items() if re.fullmatch(signs[0], name.lower())), None)
 
 
+def all_roles(dataset: xr.Dataset) -> dict[Hashable, Role | None]:
+    return {name: role_of(dataset, name) for name in {*dataset.variables, *dataset.dims}}
+
+
 def dims_with_role(dataset: xr.Dataset, role: Role) -> list[Hashable]:
     return [dim for dim in dataset.dims if role_of(dataset, dim) == role]
 
 
+def named_member_dim(dataset: xr.Dataset) -> Hashable | None:
+    """The longest of the dimensions that are named as members usually are."""
+    return max(dims_with_role(dataset, "member"), key=dataset.sizes.__getitem__, default=None)
+
+
+def fullest_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
+    """The dimensions of the variable that has most; members without a usual name come first."""
+    return max((variable.dims for variable in dataset.data_vars.values()), key=len, default=())
+
+
 def units_of(variable: xr.DataArray | xr.Variable) -> str:
     return str(variable.attrs.get("units", "")).strip()
+
+
+def units_along(dataset: xr.Dataset, name: Hashable) -> str:
+    """The units of a coordinate; none for a dimension that has only indices."""
+    return units_of(dataset.variables[name]) if name in dataset.variables else ""
+
+
+def stored_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
+    """The attributes, with those that xarray moves into the encoding when it reads a file."""
+    return {**variable.encoding, **variable.attrs}

@@ -28,7 +28,7 @@ from fastenkf.containers import Field
 from fastenkf.errors import InputError, check_count
 from fastenkf.io.ensemble import EnsembleFiles, Region
 from fastenkf.io.netcdf import open_stored
-from fastenkf.io.request import ObservationSet
+from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.observations import FieldObs
 from fastenkf.parallel import map_ranges, reporting_progress
 

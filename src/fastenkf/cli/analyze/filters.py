@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from argparse import Namespace
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 from typing import Any
 
 import fastenkf
@@ -12,9 +12,9 @@ from fastenkf.cli.analyze.options import METHODS
 from fastenkf.errors import InputError
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.states import read_state, read_states
-from fastenkf.labelled.roles import units_of
+from fastenkf.labelled.roles import units_along
 from fastenkf.methods.base import Method
-from fastenkf.units import unit_pair
+from fastenkf.units import conversion
 
 # The options that have the name of a filter's setting.
 _SETTINGS = (
@@ -61,17 +61,13 @@ def _length(
     key: str, number: float, units: str, forecast: EnsembleFiles, names: Collection[str]
 ) -> float:
     """A radius in the units of the grid, or of the vertical coordinate."""
-
-    def units_along(name: Hashable) -> str:
-        return units_of(forecast.template[name]) if name in forecast.template.variables else ""
-
-    layouts = [forecast.layouts[name] for name in names]
+    template, layouts = forecast.template, [forecast.layouts[name] for name in names]
     if key == "vertical_radius":
-        own = {units_along(layout.level_name) for layout in layouts if layout.level_dim}
+        own = {units_along(template, one.level_name) for one in layouts if one.level_dim}
     elif layouts[0].grid._spherical:
         own = {"km"}
     else:
-        own = {units_along(name) for name in layouts[0].plane.axis_names}
+        own = {units_along(template, name) for name in layouts[0].plane.axis_names}
     if not units or not own:
         return number
     if len(own) > 1 or own == {""}:
@@ -79,8 +75,7 @@ def _length(
             f"{_flag(key)} is in {units}, but the forecast's coordinates do not state one unit; "
             "give a plain number, in their units or in grid steps if there are none"
         )
-    source, target = unit_pair(units, own.pop(), _flag(key))
-    return source.convert(number, target)
+    return conversion(units, own.pop(), _flag(key))(number)
 
 
 def _flag(key: str) -> str:

@@ -21,14 +21,16 @@ from fastenkf.api import analyze
 from fastenkf.arrays import Array
 from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.filters import build_method
-from fastenkf.cli.analyze.observation_table import write_obs_table
+from fastenkf.cli.analyze.observation_table import write_observation_table
 from fastenkf.cli.analyze.plot import Picture
 from fastenkf.cli.output import new_figure, whole_file, whole_folder
 from fastenkf.errors import InputError, check_count
-from fastenkf.io.ensemble import MEMBER, EnsembleFiles
+from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations import read_observations
-from fastenkf.io.request import EVERY, ObservationSet, Request
+from fastenkf.io.observations.options import EVERY, ReadingOptions
+from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.states import write_states
+from fastenkf.io.template import MEMBER
 from fastenkf.methods.base import Method
 from fastenkf.parallel import reporting_progress
 
@@ -71,7 +73,7 @@ def run_job(arguments: Namespace) -> None:
                 if key == "plot" and picture:
                     picture.save(path, result)
                 elif key == "obs_out":
-                    write_obs_table(path, sets, result.diagnostics, forecast)
+                    write_observation_table(path, sets, result.diagnostics, forecast)
                 else:
                     write_states(_own_state(key, result), path)
 
@@ -117,8 +119,8 @@ def _member_names(paths: list[Path]) -> list[str]:
     return [os.path.relpath(path, os.path.commonpath(absolute)) for path in absolute]
 
 
-def _request(arguments: Namespace) -> Request:
-    return Request(
+def _request(arguments: Namespace) -> ReadingOptions:
+    return ReadingOptions(
         mapping=dict(arguments.obs_map),
         std=dict(arguments.obs_std),
         units=dict(arguments.obs_units),
@@ -174,7 +176,7 @@ def _seed(arguments: Namespace, forecast: EnsembleFiles) -> int:
     """By default the date, so that a run repeats but the cycles of a filter draw afresh."""
     if arguments.seed is not None:
         return check_count("--seed", arguments.seed, least=0)
-    return int("".join(filter(str.isdigit, str(forecast.files[0].moment.date))) or 0)
+    return int("".join(filter(str.isdigit, str(forecast.files[0].time.date))) or 0)
 
 
 def _analyse(

@@ -12,8 +12,8 @@ import numpy as np
 from fastenkf.arrays import Array
 from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
 from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.request import ObservationSet
-from fastenkf.io.vocabulary import axis_roles
+from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.observations.vocabulary import axis_roles
 from fastenkf.labelled.layout import Layout
 from fastenkf.observations import PointObs
 
@@ -28,7 +28,7 @@ _NOT_TEXT = re.compile(
 )
 
 
-def write_obs_table(
+def write_observation_table(
     path: Path, sets: Sequence[ObservationSet], diagnostics: Diagnostics, forecast: EnsembleFiles
 ) -> None:
     """A CSV in the forecast's units. The gaps of an image are left out."""

@@ -73,7 +73,7 @@ def _add_observations(add: Callable[..., object]) -> None:
         help="use only the rows within this span of that time, such as 30min")
     add("--obs-missing", action="append", default=[], metavar="MARK",
         help="a further number or word that marks a missing value")
-    add("--obs-encoding", metavar="NAME", help="of text tables that are not Unicode, such as cp1250")
+    add("--obs-encoding", metavar="NAME", help="of tables that are not Unicode, such as cp1250")
 
 
 def _add_analysis(add: Callable[..., object]) -> None:

@@ -11,10 +11,11 @@ import xarray as xr
 
 from fastenkf.analysis import Result
 from fastenkf.arrays import Array
+from fastenkf.cli.analyze.morphing_plot import draw_morphing
 from fastenkf.cli.output import new_figure
 from fastenkf.diagnostics import ObservationDiagnostics
-from fastenkf.io.ensemble import MEMBER
-from fastenkf.io.request import ObservationSet
+from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.template import MEMBER
 from fastenkf.labelled.layout import Layout
 from fastenkf.labelled.roles import units_of
 from fastenkf.observations import PointObs
@@ -83,8 +84,6 @@ class _Row:
                 panel.set(xlabel=self.labels[-1], ylabel=self.labels[-2])
 
     def draw_morphing(self, figure: Any, result: Result) -> None:
-        from fastenkf.cli.analyze.morphing_plot import draw_morphing
-
         grid = self.layout.grid
         rows = grid.coordinates([0, grid.size - grid.shape[-1]])[:, 0]
         assert result.displacement is not None

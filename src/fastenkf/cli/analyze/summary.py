@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
 from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.request import ObservationSet
+from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.labelled.layout import Layout
 from fastenkf.labelled.roles import units_of
 
@@ -20,7 +20,7 @@ _SUSPICIOUS_CHI2 = 100.0
 def forecast_lines(forecast: EnsembleFiles, notes: Sequence[str]) -> list[str]:
     files = forecast.files
     where = files[0].path if len(files) == 1 else f"{len(files)} files"
-    dates = sorted({str(file.moment.date) for file in files if file.moment.date})
+    dates = sorted({str(file.time.date) for file in files if file.time.date})
     when = f" at {dates[0]}" if len(dates) == 1 else ""
     if len(dates) > 1:
         notes = [f"the members are of different times, {dates[0]} to {dates[-1]}", *notes]

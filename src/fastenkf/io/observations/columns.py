@@ -8,21 +8,25 @@ import numpy as np
 
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
-from fastenkf.io.numerals import BadNumber, parse_numbers, without_markers
-from fastenkf.io.table import Column, Table, clean
-from fastenkf.io.vocabulary import Vocabulary, is_error_of, unit_suffix
+from fastenkf.io.markers import without_markers
+from fastenkf.io.observations.names import clean, unit_suffix
+from fastenkf.io.observations.numerals import BadNumber, parse_numbers
+from fastenkf.io.observations.table import Column, Table
+from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
 from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.roles import units_of
-from fastenkf.units import degrees_per, known_unit, unit_pair
+from fastenkf.labelled.roles import units_along
+from fastenkf.units import conversion, degrees_per, known_unit
 
 
 class Columns:
     """`missing` holds the user's own marks of a missing value."""
 
-    def __init__(self, table: Table, words: Vocabulary, missing: Sequence[str]) -> None:
-        self.table, self.words, self.missing = table, words, missing
-        self.is_long = any(words.role(column.header) == "variable" for column in table.columns)
-        self.roles = {column: words.role(column.header, self.is_long) for column in table.columns}
+    def __init__(self, table: Table, vocabulary: Vocabulary, missing: Sequence[str]) -> None:
+        self.table, self.vocabulary, self.missing = table, vocabulary, missing
+        self.is_long = any(vocabulary.role(column.header) == "variable" for column in table.columns)
+        self.roles = {
+            column: vocabulary.role(column.header, self.is_long) for column in table.columns
+        }
 
     def having(self, *roles: str | None) -> list[Column]:
         return [column for column, role in self.roles.items() if role in roles]
@@ -32,7 +36,9 @@ class Columns:
 
     def level_for(self, layout: Layout) -> Column | None:
         """The column of levels. A height is not one among pressures or indices, nor the reverse."""
-        fitting = [c for c in self.having("level") if self.words.may_be_level(c.header, layout)]
+        fitting = [
+            c for c in self.having("level") if self.vocabulary.may_be_level(c.header, layout)
+        ]
         return self._only(fitting, "level")
 
     def need(self, role: str) -> Column:
@@ -75,11 +81,9 @@ class Columns:
 
     def coordinate(self, column: Column, rows: Array, name: Hashable) -> Array:
         """A column in the units of the forecast's coordinate `name`."""
-        forecast = self.words.forecast
-        wanted = units_of(forecast[name]) if name in forecast.variables else ""
+        wanted = units_along(self.vocabulary.forecast, name)
         what = f"{self.table.path}: column {column.header!r}"
-        source, target = unit_pair(stated_units(column, wanted), wanted, what)
-        return source.convert(self.numbers(column, rows), target)
+        return conversion(stated_units(column, wanted), wanted, what)(self.numbers(column, rows))
 
     def ambiguous(self, columns: list[Column], meaning: str) -> InputError:
         headers = " and ".join(repr(column.header) for column in columns)
@@ -89,7 +93,7 @@ class Columns:
         )
 
     def _only(self, columns: list[Column], role: str) -> Column | None:
-        columns = [column for column in columns if self.words.mapped(column.header)] or columns
+        columns = [column for column in columns if self.vocabulary.mapped(column.header)] or columns
         if len(columns) > 1:
             raise self.ambiguous(columns, role)
         return columns[0] if columns else None

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from fastenkf.errors import InputError
-from fastenkf.io.table import Column, Table, check_rows, clean
+from fastenkf.io.observations.names import clean
+from fastenkf.io.observations.table import Column, Table, check_rows
 from fastenkf.limits import require_memory
 from fastenkf.parallel import map_ranges
 from fastenkf.units import known_unit
@@ -33,7 +34,7 @@ _LINES_PER_REPORT = 50_000  # of progress
 _MEMORY_PER_BYTE = 20
 
 
-def read_delimited(
+def read_text_table(
     path: Path, is_header: Callable[[Sequence[str]], bool], encoding: str | None
 ) -> Table:
     """The rows below the first line that `is_header` accepts."""

@@ -24,11 +24,6 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)
 _HEMISPHERE = re.compile(r"([nsew]?) ?([^nsew°º]+?) ?[°º]? ?([nsew]?)")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\ufeff": None, "\u200b": None})
 _ROWS_OF_EVIDENCE = 10_000
-_MARKERS = (
-    -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888, -32767, -32768,
-)  # fmt: skip
-_HUGE = 0.999e20  # fill values such as 1e20 and 9.97e36
-_HUGE_FILLS = (1e20, -1e20, 9.999e20, 1e30, -1e30, -1e34, 1e35, 1e36, 1e37, -9.99e8, -9.99e33)
 
 
 @dataclass
@@ -64,21 +59,6 @@ def parse_numbers(cells: Sequence[str], beside: Iterable[Sequence[str]], small: 
         except ValueError as error:
             raise BadNumber(cells.index(cell), f"{cell.strip()!r} {error}") from None
     return np.array([values[cell] for cell in cells], np.float64)
-
-
-def without_markers(numbers: Array, more: Sequence[str]) -> Array:
-    """`numbers` with NaN for the usual marks of a missing value, and for those in `more`."""
-    given = [float(mark) for mark in more if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", mark)]
-    # In single precision, in which many files hold them.
-    with np.errstate(over="ignore"):
-        marked = np.isin(numbers.astype(np.float32), np.array([*_MARKERS, *given], np.float32))
-    return np.where(marked | ((np.abs(numbers) > _HUGE) & np.isfinite(numbers)), np.nan, numbers)
-
-
-def is_fill(numbers: Array) -> Array:
-    """Which are usual marks of a missing value. A model's true values may be huge, so few count."""
-    with np.errstate(over="ignore"):
-        return np.isin(numbers.astype(np.float32), np.array(_MARKERS + _HUGE_FILLS, np.float32))
 
 
 def _plain(cell: str) -> str:

@@ -11,32 +11,32 @@ import xarray as xr
 
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
+from fastenkf.io.markers import without_markers
 from fastenkf.io.netcdf import read_coordinates, unpacked
-from fastenkf.io.numerals import without_markers
-from fastenkf.io.plausibility import Scale
-from fastenkf.io.request import (
-    ObservationSet,
-    Request,
+from fastenkf.io.observations.options import (
+    ReadingOptions,
     fill_errors,
     no_level,
     setting_for,
     unused_default,
 )
-from fastenkf.io.vocabulary import Vocabulary, is_error_of
+from fastenkf.io.observations.plausibility import ForecastRange
+from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
 from fastenkf.labelled.alignment import align_field, align_pixels
 from fastenkf.labelled.matching import NoLevelError, OffGridError
 from fastenkf.labelled.roles import units_of
 from fastenkf.limits import require_memory
 from fastenkf.observations import FieldObs, PointObs
-from fastenkf.units import unit_pair
+from fastenkf.units import conversion
 
 # Values, errors, positions and their scratch copies, per pixel.
 _BYTES_PER_PIXEL = 64
 
 
 def read_images(
-    stored: xr.Dataset, path: Path, words: Vocabulary, request: Request,
-    scale_of: Callable[[str], Scale],
+    stored: xr.Dataset, path: Path, vocabulary: Vocabulary, options: ReadingOptions,
+    range_of: Callable[[str], ForecastRange],
 ) -> list[ObservationSet]:  # fmt: skip
     """A set for each variable of the file that the forecast has too."""
     coordinates = read_coordinates(stored)
@@ -44,49 +44,47 @@ def read_images(
         str(name): variable
         for name, variable in stored.variables.items()
         if name not in coordinates and variable.dtype.kind in "fiu"
-        if variable.ndim or name in words.layouts
+        if variable.ndim or name in vocabulary.layouts
     }
-    errors = [name for name in fields if words.mapped(name) == "std"]
+    errors = [name for name in fields if vocabulary.mapped(name) == "std"]
     sets = []
-    for name, variable in _observed(fields, path, words).items():
+    for name, variable in _observed(fields, path, vocabulary).items():
         require_memory(f"{name!r} of {path}", _BYTES_PER_PIXEL * fields[name].size)
-        image, scale = _labelled(fields[name], coordinates), scale_of(variable)
-        image.data = without_markers(image.values, request.missing)
+        image, usual = _labelled(fields[name], coordinates), range_of(variable)
+        image.data = without_markers(image.values, options.missing)
         what = f"{path}: {name!r}"
-        units = setting_for(request.units, name, variable) or units_of(image)
-        source, target = scale.conversion(what, units, image.values)
-        values = source.convert(image.values.astype(np.float64), target)
-        impossible = scale.impossible(values)
+        units = setting_for(options.units, name, variable) or units_of(image)
+        convert = usual.conversion_from(units, what, image.values)
+        values = convert(image.values.astype(np.float64))
+        impossible = usual.impossible(values)
         image = image.copy(data=np.where(impossible, np.nan, values))
 
         own = None
-        for error in (errors or [other for other in fields if is_error_of(other, name)])[:1]:
+        if error := next(iter(errors or [one for one in fields if is_error_of(one, name)]), None):
             own = _error_field(fields[error], image, f"{path}: {error!r}", units)
-        default = setting_for(request.std, name, variable)
+        default = setting_for(options.std, name, variable)
         std = fill_errors(own, default, path, name)
         if own is not None and (lacking := np.count_nonzero(np.isnan(std) & image.notnull())):
             raise InputError(f"{what} has no error at {lacking:,} pixels; set one with --obs-std")
-        given = FieldObs(image, std * source.scale / target.scale, variable=variable)
-        found = _placed(given, path, name, words, request.level)
+        given = FieldObs(image, std * convert.factor, variable=variable)
+        found = _placed(given, path, name, vocabulary, options.level)
         found.unlisted["impossible value"] = count = int(np.count_nonzero(impossible))
         found.unlisted["missing"] -= count
-        found.notes += unused_default(own, default, image.values)
-        if source != target:
-            found.notes.append(f"converted from {source.name} to {target.name}")
+        found.notes += unused_default(own, default, image.values) + convert.notes
         sets.append(found)
     return sets
 
 
-def _observed(fields: dict[str, xr.Variable], path: Path, words: Vocabulary) -> dict[str, str]:
+def _observed(fields: dict[str, xr.Variable], path: Path, vocabulary: Vocabulary) -> dict[str, str]:
     """The forecast variable of each field: by name, else by standard name, else the only one."""
-    if by_name := words.observed(fields):
+    if by_name := vocabulary.observed(fields):
         return by_name
     meanings = {name: str(field.attrs.get("standard_name", "")) for name, field in fields.items()}
-    if by_meaning := words.observed(set(meanings.values()) - {""}):
+    if by_meaning := vocabulary.observed(set(meanings.values()) - {""}):
         return {name: by_meaning[key] for name, key in meanings.items() if key in by_meaning}
-    if len(fields) == len(words.layouts) == 1:
-        return dict(zip(fields, words.layouts, strict=True))
-    raise words.no_variable(path, fields)
+    if len(fields) == len(vocabulary.layouts) == 1:
+        return dict(zip(fields, vocabulary.layouts, strict=True))
+    raise vocabulary.no_variable(path, fields)
 
 
 def _labelled(stored: xr.Variable, coordinates: dict[Hashable, xr.Variable]) -> xr.DataArray:
@@ -98,27 +96,27 @@ def _error_field(stored: xr.Variable, image: xr.DataArray, what: str, image_unit
     """The file's errors, with the image's shape and in its units."""
     if not set(stored.dims) <= set(image.dims):
         raise InputError(f"{what} has the dimensions {stored.dims}, the image {image.dims}")
-    theirs, ours = unit_pair(units_of(stored), image_units, what)
-    return unpacked(stored).set_dims(dict(image.sizes)).values * (theirs.scale / ours.scale)
+    factor = conversion(units_of(stored), image_units, what).factor
+    return unpacked(stored).set_dims(dict(image.sizes)).values * factor
 
 
 def _placed(
-    given: FieldObs, path: Path, name: str, words: Vocabulary, default_level: float | None
+    given: FieldObs, path: Path, name: str, vocabulary: Vocabulary, default_level: float | None
 ) -> ObservationSet:
     variable = str(given.variable)
-    layout = words.layouts[variable]
+    layout = vocabulary.layouts[variable]
     notes = []
     aligned: FieldObs | PointObs
     try:
         try:
-            aligned = align_field(given, words.forecast, layout.dims, layout)
+            aligned = align_field(given, vocabulary.forecast, layout.dims, layout)
         except OffGridError:
-            aligned = align_pixels(given, words.forecast, layout)
+            aligned = align_pixels(given, vocabulary.forecast, layout)
             notes.append("not on the forecast's grid, so its pixels are taken as stations")
     except NoLevelError:
         if default_level is None:
             raise no_level(path, variable, np.asarray(layout.levels)) from None
-        return _placed(replace(given, level=default_level), path, name, words, None)
+        return _placed(replace(given, level=default_level), path, name, vocabulary, None)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     values = np.ravel(aligned.values)

@@ -1,4 +1,4 @@
-"""What the user says about the observation files, and the sets that are read from them."""
+"""What the user says about the observation files, and how that fills in what they lack."""
 
 from __future__ import annotations
 
@@ -10,17 +10,15 @@ from typing import TypeVar
 import numpy as np
 
 from fastenkf.arrays import Array
-from fastenkf.diagnostics import ObservationDiagnostics
 from fastenkf.errors import InputError
-from fastenkf.io.table import folded
-from fastenkf.observations import FieldObs, PointObs
+from fastenkf.io.observations.names import folded
 
 T = TypeVar("T")
 EVERY = ""  # the key of a setting that holds for every variable
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadingOptions:
     """The options for reading observations. `std` and `units` are by name, or for `EVERY`."""
 
     mapping: Mapping[str, str] = field(default_factory=dict)
@@ -31,35 +29,6 @@ class Request:
     window: float | None = None  # seconds
     missing: Sequence[str] = ()
     encoding: str | None = None
-
-
-@dataclass(eq=False)
-class ObservationSet:
-    """The observations of one variable in one file, in the forecast's units.
-
-    Those that the reader dropped are NaN in `observations`, and listed by index in `dropped`.
-    """
-
-    path: Path
-    name: str  # in the file
-    observations: FieldObs | PointObs
-    values: Array  # flat, with those that were dropped
-    dropped: dict[str, Array] = field(default_factory=dict)
-    unlisted: dict[str, int] = field(default_factory=dict)  # an image's dropped pixels, by reason
-    lines: Array | None = None
-    ids: Sequence[str] | None = None
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def variable(self) -> str:
-        return str(self.observations.variable)
-
-    def status(self, found: ObservationDiagnostics) -> Array:
-        """For each of `values`, "used" or why the reader or the analysis dropped it."""
-        status = found.status.ravel().astype(object)
-        for reason, rows in self.dropped.items():
-            status[rows] = reason
-        return status
 
 
 def setting_for(settings: Mapping[str, T], *names: str) -> T | None:

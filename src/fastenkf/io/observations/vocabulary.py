@@ -9,7 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 from fastenkf.errors import InputError
-from fastenkf.io.table import folded, split_header
+from fastenkf.io.observations.names import folded, split_header, without_unit
 from fastenkf.labelled.layout import Layout
 from fastenkf.labelled.roles import role_of, units_of
 from fastenkf.units import known_unit
@@ -154,15 +154,3 @@ def is_error_of(candidate: str, header: str) -> bool:
     names = "|".join(map(re.escape, {key, without_unit(key)}))
     pattern = rf"({names})_({_ERROR})|({_ERROR})_({names})"
     return re.fullmatch(pattern, folded(split_header(candidate)[0])) is not None
-
-
-def unit_suffix(name: str) -> str:
-    """The unit at the end of a name such as "air_temperature_c", or ""."""
-    start, _, last = folded(name).rpartition("_")
-    # "u_1" and "wind_s" are more likely numbered or southern than ratios and seconds.
-    unit = known_unit(last) if start and not last.isdigit() else None
-    return last if unit and unit.kind != "duration" else ""
-
-
-def without_unit(key: str) -> str:
-    return key.rpartition("_")[0] if unit_suffix(key) else key

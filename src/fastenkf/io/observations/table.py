@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +10,7 @@ import numpy as np
 
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
+from fastenkf.io.observations.names import clean, split_header
 
 MOST_ROWS = 10_000_000
 
@@ -50,20 +49,3 @@ class Table:
 def check_rows(path: Path, rows: int) -> None:
     if rows > MOST_ROWS:
         raise InputError(f"{path} has {rows:,} rows; the limit is {MOST_ROWS:,} in one table")
-
-
-def clean(text: str) -> str:
-    """Without the blanks and invisible characters that typing and pasting leave around text."""
-    return text.strip().strip("\ufeff\u200b\u200e\u200f\u2060").strip()
-
-
-def split_header(header: str) -> tuple[str, str]:
-    """The name and units of a header such as "T (°C)"."""
-    text = clean(clean(header).lstrip("#"))
-    match = re.fullmatch(r"(.+?)[\s_]*[(\[](.*)[)\]]", text)
-    return (match[1], match[2].strip()) if match else (text, "")
-
-
-def folded(name: str) -> str:
-    """A name in the form in which names are compared: lower case, with words joined by "_"."""
-    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))

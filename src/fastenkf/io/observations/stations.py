@@ -11,15 +11,21 @@ import numpy as np
 
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
-from fastenkf.io.columns import Columns, stated_units
-from fastenkf.io.plausibility import Scale
-from fastenkf.io.positions import impossible_positions, read_levels, read_positions
-from fastenkf.io.request import ObservationSet, Request, fill_errors, setting_for, unused_default
-from fastenkf.io.table import Column, Table
+from fastenkf.io.observations.columns import Columns, stated_units
+from fastenkf.io.observations.options import (
+    ReadingOptions,
+    fill_errors,
+    setting_for,
+    unused_default,
+)
+from fastenkf.io.observations.plausibility import ForecastRange
+from fastenkf.io.observations.positions import impossible_positions, read_levels, read_positions
+from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.observations.table import Column, Table
+from fastenkf.io.observations.vocabulary import Vocabulary
 from fastenkf.io.times import parse_date
-from fastenkf.io.vocabulary import Vocabulary
 from fastenkf.observations import PointObs
-from fastenkf.units import unit_pair
+from fastenkf.units import conversion
 
 
 class _Cells(NamedTuple):
@@ -32,15 +38,15 @@ class _Cells(NamedTuple):
 
 
 class StationReader:
-    """Reads one table. `scale_of` describes a forecast variable; `date` is the time observed."""
+    """Reads one table. `range_of` describes a forecast variable; `date` is the time observed."""
 
     def __init__(
-        self, table: Table, words: Vocabulary, request: Request,
-        scale_of: Callable[[str], Scale], date: cftime.datetime | None,
+        self, table: Table, vocabulary: Vocabulary, options: ReadingOptions,
+        range_of: Callable[[str], ForecastRange], date: cftime.datetime | None,
     ) -> None:  # fmt: skip
-        self.table, self.words, self.request = table, words, request
-        self.scale_of, self.date = scale_of, date
-        self.columns = Columns(table, words, request.missing)
+        self.table, self.vocabulary, self.options = table, vocabulary, options
+        self.range_of, self.date = range_of, date
+        self.columns = Columns(table, vocabulary, options.missing)
         self.ids, self.times = self.columns.joined("id"), self.columns.joined("time")
 
     def read(self) -> list[ObservationSet]:
@@ -48,9 +54,9 @@ class StationReader:
         found = self._long() if self.columns.is_long else self._wide()
         sets = [self._read_set(cells) for cells in found]
         times = set(self.times or ()) - {""}
-        if self.times is None and self.request.window is not None:
+        if self.times is None and self.options.window is not None:
             self.table.notes.append("it has no time column, so --obs-window drops nothing")
-        if times and self.request.window is None:
+        if times and self.options.window is None:
             first, last = min(times), max(times)
             if first != last:
                 note = f"rows of all times are used, {first} to {last}; see --obs-window"
@@ -62,9 +68,9 @@ class StationReader:
     def _long(self) -> Iterator[_Cells]:
         names, value = np.array(self.columns.need("variable").text()), self.columns.need("value")
         counts = Counter(names.tolist())
-        variables = {name: found for name in counts if (found := self.words.variable(name))}
+        variables = {name: found for name in counts if (found := self.vocabulary.variable(name))}
         if counts and not variables:
-            raise self.words.no_variable(self.table.path, counts)
+            raise self.vocabulary.no_variable(self.table.path, counts)
         for variable in dict.fromkeys(variables.values()):
             spellings = [name for name, same in variables.items() if same == variable]
             yield _Cells(spellings[0], variable, value, np.flatnonzero(np.isin(names, spellings)))
@@ -74,29 +80,35 @@ class StationReader:
 
     def _wide(self) -> Iterator[_Cells]:
         free = self.columns.having(None)
-        variables = self.words.observed([column.header for column in free])
+        variables = self.vocabulary.observed([column.header for column in free])
         found = {column: variables[column.header] for column in free if column.header in variables}
-        if not found and len(self.words.layouts) == 1 and (value := self.columns.find("value")):
-            found = {value: next(iter(self.words.layouts))}
+        if (
+            not found
+            and len(self.vocabulary.layouts) == 1
+            and (value := self.columns.find("value"))
+        ):
+            found = {value: next(iter(self.vocabulary.layouts))}
         if not found:
-            raise self.words.no_variable(self.table.path, [c.header for c in self.table.columns])
+            raise self.vocabulary.no_variable(
+                self.table.path, [c.header for c in self.table.columns]
+            )
         for column, variable in found.items():
             twins = [other for other, same in found.items() if same == variable]
-            if len(twins) > 1 and not self.words.mapped(column.header):
+            if len(twins) > 1 and not self.vocabulary.mapped(column.header):
                 raise self.columns.ambiguous(twins, variable)
             yield _Cells(column.name, variable, column, np.arange(len(self.table.lines)))
 
     def _read_set(self, cells: _Cells) -> ObservationSet:
         name, variable, column, rows = cells
-        layout = self.words.layouts[variable]
+        layout = self.vocabulary.layouts[variable]
         coords = read_positions(self.columns, layout, rows)
-        level = read_levels(self.columns, variable, rows, self.request.level)
+        level = read_levels(self.columns, variable, rows, self.options.level)
         values, std, notes = self._measurements(cells)
         reasons = {
             "no position": np.isnan(coords).any(axis=1) | (level is not None and np.isnan(level)),
             "impossible position": impossible_positions(coords, layout),
             "missing": np.isnan(values),
-            "impossible value": self.scale_of(variable).impossible(values),
+            "impossible value": self.range_of(variable).impossible(values),
             "other time": self._untimely(rows),
         }
         usable, dropped = np.ones(len(rows), bool), {}
@@ -116,29 +128,28 @@ class StationReader:
     def _measurements(self, cells: _Cells) -> tuple[Array, Array, list[str]]:
         """Values and errors in the forecast's units, and a note of each conversion."""
         name, variable, column, rows = cells
-        scale, errors = self.scale_of(variable), self.columns.errors_of(column)
+        usual, errors = self.range_of(variable), self.columns.errors_of(column)
         values = self.columns.numbers(column, rows)
         own = None if errors is None else self.columns.numbers(errors, rows)
-        default = setting_for(self.request.std, name, variable)
+        default = setting_for(self.options.std, name, variable)
         std = fill_errors(own, default, self.table.path, name) + np.zeros(len(rows))
         notes = unused_default(own, default, values)
-        told = setting_for(self.request.units, name, variable)
-        stated = np.full(len(rows), told or stated_units(column, scale.units), object)
+        told = setting_for(self.options.units, name, variable)
+        stated = np.full(len(rows), told or stated_units(column, usual.units), object)
         if not told and (per_row := self.columns.find("units")) is not None:
             texts = np.array(per_row.text(), object)[rows]
             stated = np.where(texts == "", stated, texts)
         for units in dict.fromkeys(stated[~np.isnan(values)]):
             group = stated == units
             what = f"{self.table.place(rows[group][0], column)}: {name!r}"
-            source, target = scale.conversion(what, units, values[group])
-            values[group] = source.convert(values[group], target)
-            factor = np.full(len(rows), source.scale / target.scale)
+            convert = usual.conversion_from(units, what, values[group])
+            values[group] = convert(values[group])
+            factor = np.full(len(rows), convert.factor)
             if errors is not None and own is not None and errors.units:
-                theirs, ours = unit_pair(errors.units, scale.units, f"the error of {what}")
-                factor[~np.isnan(own)] = theirs.scale / ours.scale
+                of_errors = conversion(errors.units, usual.units, f"the error of {what}")
+                factor[~np.isnan(own)] = of_errors.factor
             std[group] *= factor[group]
-            if source != target:
-                notes.append(f"converted from {source.name} to {target.name}")
+            notes += convert.notes
         return values, std, notes
 
     def _check_errors(self, column: Column, rows: Array, std: Array) -> None:
@@ -151,7 +162,7 @@ class StationReader:
             raise self.table.error(rows[wrong[0]], self.columns.errors_of(column) or column, reason)
 
     def _untimely(self, rows: Array) -> Array:
-        if self.request.window is None or self.times is None:
+        if self.options.window is None or self.times is None:
             return np.zeros(len(rows), bool)
         if self.date is None:
             raise InputError("--obs-window needs a date to centre on; give one with --obs-time")
@@ -161,7 +172,7 @@ class StationReader:
                 if (date := parse_date(text, self.date.calendar)) is None:
                     reason = f"{text!r} is not a date written year first, like 2017-01-31 12:00"
                     raise self.table.error(row, self.columns.having("time")[0], reason)
-                far[text] = abs((date - self.date).total_seconds()) > self.request.window
+                far[text] = abs((date - self.date).total_seconds()) > self.options.window
         return np.array([far[self.times[row]] for row in rows.tolist()], bool)
 
     def _repeats(self, rows: Array, usable: Array, *numbers: Array | None) -> Array:

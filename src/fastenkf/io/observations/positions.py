@@ -7,11 +7,12 @@ import numpy as np
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
 from fastenkf.grid import unit_vectors
-from fastenkf.io.columns import Columns
-from fastenkf.io.request import no_level
-from fastenkf.io.vocabulary import axis_roles
+from fastenkf.io.observations.columns import Columns
+from fastenkf.io.observations.options import no_level
+from fastenkf.io.observations.vocabulary import axis_roles
 from fastenkf.labelled.coordinates import to_latlon
-from fastenkf.labelled.layout import Dims, Layout
+from fastenkf.labelled.layout import Layout
+from fastenkf.labelled.planes import Dims
 from fastenkf.labelled.roles import role_of
 
 _NAME_THE_COLUMN = ", or name their column with --obs-map COLUMN=level"
@@ -19,14 +20,14 @@ _NAME_THE_COLUMN = ", or name their column with --obs-map COLUMN=level"
 
 def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
     """Coordinates in the grid's order and units; NaN where they are missing."""
-    roles, plane = axis_roles(columns.words.forecast, layout), layout.plane
+    roles, plane = axis_roles(columns.vocabulary.forecast, layout), layout.plane
     if roles and all(map(columns.find, roles)):
         if layout.grid._spherical:
             return np.column_stack([columns.degrees(columns.need(role), rows) for role in roles])
         return _along(columns, roles, plane.axis_names, rows)
     if not roles:
         raise InputError(f"{columns.table.path} holds stations, but the forecast has no grid")
-    forecast = columns.words.forecast
+    forecast = columns.vocabulary.forecast
     axes = tuple(str(role_of(forecast, dim)) for dim in plane.dims if dim in forecast.variables)
     if layout.grid._spherical and sorted(axes) == ["x", "y"] and all(map(columns.find, axes)):
         nodes = [forecast[dim].values.astype(np.float64) for dim in plane.dims]
@@ -46,7 +47,7 @@ def read_levels(
     columns: Columns, variable: str, rows: Array, default: float | None
 ) -> Array | None:
     """Each row's level, NaN where it is missing; None if the variable has no levels."""
-    layout = columns.words.layouts[variable]
+    layout = columns.vocabulary.layouts[variable]
     if layout.levels is None:
         for ignored in columns.having("level"):
             if len(set(np.array(ignored.text())[rows].tolist()) - {""}) > 1:

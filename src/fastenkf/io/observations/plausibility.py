@@ -8,7 +8,7 @@ import numpy as np
 
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
-from fastenkf.units import Unit, known_unit, unit_pair, units_of_kind
+from fastenkf.units import Conversion, Unit, conversion, known_unit, units_of_kind
 
 # Per kind, in base units: where a forecast usually lies, and what may then be observed. A forecast
 # outside the first range is a perturbation or not of this Earth, and nothing is ruled out for it.
@@ -23,7 +23,7 @@ _KINDS_THAT_SHOW = ("temperature", "pressure")
 
 
 @dataclass(frozen=True)
-class Scale:
+class ForecastRange:
     """A forecast variable's units, and the range of its first member."""
 
     variable: str
@@ -32,18 +32,18 @@ class Scale:
     high: float
 
     @classmethod
-    def of(cls, variable: str, units: str, values: Array) -> Scale:
+    def of(cls, variable: str, units: str, values: Array) -> ForecastRange:
         finite = values[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if finite.size else (np.nan, np.nan)
         return cls(variable, units, float(low), float(high))
 
-    def conversion(self, what: str, units: str, values: Array) -> tuple[Unit, Unit]:
-        """The units to convert from and to. Unstated ones must not look like another unit."""
+    def conversion_from(self, units: str, what: str, values: Array) -> Conversion:
+        """Into the forecast's units. Unstated ones must not look like another unit."""
         own = known_unit(self.units)
         finite = values[np.isfinite(values)]
         if not units and own and own.kind in _KINDS_THAT_SHOW and finite.size:
             middle = float(np.median(finite))
-            gaps = {u.name: self._gap(u.convert(middle, own)) for u in units_of_kind(own.kind)}
+            gaps = {u.name: self._gap(Conversion(u, own)(middle)) for u in units_of_kind(own.kind)}
             likely = [name for name, gap in gaps.items() if gap < gaps[own.name] / 4]
             # No weather is 100 K, or half the air's pressure, beyond the whole forecast.
             far = 100 / own.scale if own.kind == "temperature" else abs(self.low) / 2
@@ -53,7 +53,7 @@ class Scale:
                     f"{self.variable!r} is {self.low:g} to {self.high:g} {self.units}. Is it in "
                     f"{' or '.join(likely)}? Say which with --obs-units {self.variable}={likely[0]}"
                 )
-        return unit_pair(units, self.units, what)
+        return conversion(units, self.units, what)
 
     def impossible(self, values: Array) -> Array:
         """Which of these values, in the forecast's units, no instrument can have measured."""

@@ -1,0 +1,40 @@
+"""A set of observations with where it came from, and what the reader dropped of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fastenkf.arrays import Array
+from fastenkf.diagnostics import ObservationDiagnostics
+from fastenkf.observations import FieldObs, PointObs
+
+
+@dataclass(eq=False)
+class ObservationSet:
+    """The observations of one variable in one file, in the forecast's units.
+
+    Those that the reader dropped are NaN in `observations`, and listed by index in `dropped`.
+    """
+
+    path: Path
+    name: str  # in the file
+    observations: FieldObs | PointObs
+    values: Array  # flat, with those that were dropped
+    dropped: dict[str, Array] = field(default_factory=dict)
+    unlisted: dict[str, int] = field(default_factory=dict)  # an image's dropped pixels, by reason
+    lines: Array | None = None
+    ids: Sequence[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def variable(self) -> str:
+        return str(self.observations.variable)
+
+    def status(self, found: ObservationDiagnostics) -> Array:
+        """For each of `values`, "used" or why the reader or the analysis dropped it."""
+        status = found.status.ravel().astype(object)
+        for reason, rows in self.dropped.items():
+            status[rows] = reason
+        return status
