@@ -1,36 +1,83 @@
-/* Runge–Kutta 4 for dxᵢ/dt = f(x)ᵢ = (xᵢ₊₁ − xᵢ₋₂)xᵢ₋₁ − xᵢ + F on a ring, written as
+/* Runge–Kutta 4 for dxᵢ/dt = r(x)ᵢ + F on a ring, with r(x)ᵢ = (xᵢ₊₁ − xᵢ₋₂)xᵢ₋₁ − xᵢ:
  *
- *   a = x + ½dt·f(x),  b = x + ½dt·f(a),  c = x + dt·f(b),  x ← (a + 2b + c − x + ½dt·f(c))/3.
+ *   a = x + ½dt·F + ½dt·r(x),   b = x + ½dt·F + ½dt·r(a),   c = x + dt·F + dt·r(b),
+ *   x ← x + dt·F + dt/6·(r(x) + 2r(a) + 2r(b) + r(c)).
  *
  * Each lane holds a strip of points, so that neighbours are whole vectors: either the ring of one
  * member per lane, or one ring cut into LANES pieces. A step is one sweep along the strips, in
- * which each stage trails the one before by a point, and a, b and c never leave the registers. */
+ * which each stage trails the one before by a point. It takes two stages at a time over a short
+ * run of points, since all four would not fit in sixteen registers. */
 #include "simd.h"
 #include "steppers.h"
 
 enum {
     BEFORE = 9, /* points that a sweep passes to fill its registers */
     AFTER = 4,  /* points that it reads beyond the one it writes */
+    WINDOW = 4, /* points that a rate reads; a sweep runs on to a multiple of this */
+    RUN = 8192 / VECTOR_BYTES,     /* points whose stages wait in the first-level cache */
     CUT_COST = BEFORE + 3 * LANES, /* what a cut ring pays per step at its seams, in points */
     LONG_RING = 256 * LANES        /* from here on, a cut ring gains more by its smaller size */
 };
 
-/* x + h·f(y) at the point of `here`, given `base` = x + hF. */
-INLINE vreal stage(vreal base, real h, vreal far_left, vreal left, vreal here, vreal right) {
-    return base + h * ((right - far_left) * left - here);
+/* Points i − 2 to i + 1 of a stage lie at i, …, i + 3 modulo WINDOW, so that none is ever moved. */
+#define AT(window, i) window[(i) % WINDOW]
+
+/* `sum` + r at the point i. */
+INLINE vreal add_rate(vreal sum, const vreal *y, int i) {
+    return (AT(y, i + 3) - AT(y, i)) * AT(y, i + 1) - (AT(y, i + 2) - sum);
+}
+
+INLINE vreal rate(const vreal *y, int i) { return add_rate((vreal){0}, y, i); }
+
+/* The last points of a stage, and the sum of rates that goes with the middle one. */
+typedef struct {
+    vreal window[WINDOW], rates;
+} trail;
+
+/* Finds b and r(x) + 2r(a) at the `count` points from x + 2 on. */
+INLINE trail first_stages(const vreal *x, int64_t count, real half, real push, trail a,
+                          vreal *restrict b, vreal *restrict rates) {
+    vreal y[WINDOW] = {x[1], x[2], x[3]}, base = x[2] + push;
+    for (int64_t i = 0; i < count;)
+#pragma GCC unroll 4
+        for (int j = 0; j < WINDOW; j++, i++) {
+            AT(y, j + 3) = x[i + 4];
+            const vreal of_x = rate(y, j), next_base = AT(y, j + 2) + push;
+            AT(a.window, j + 3) = next_base + half * of_x;
+            const vreal of_a = rate(a.window, j);
+            b[i] = base + half * of_a;
+            rates[i] = a.rates + 2 * of_a;
+            a.rates = of_x, base = next_base;
+        }
+    return a;
+}
+
+/* Advances `count` points. Reads the three entries before `b`, and the one before `rates`. */
+INLINE trail last_stages(vreal *restrict x, int64_t count, real dt, real push, trail c,
+                         const vreal *b, const vreal *rates) {
+    vreal y[WINDOW] = {b[-3], b[-2], b[-1]}, base = x[0] + push;
+    for (int64_t i = 0; i < count;)
+#pragma GCC unroll 4
+        for (int j = 0; j < WINDOW; j++, i++) {
+            AT(y, j + 3) = b[i];
+            const vreal of_b = rate(y, j), next_base = x[i + 1] + push;
+            AT(c.window, j + 3) = next_base + dt * of_b;
+            x[i] = base + dt / 6 * add_rate(c.rates, c.window, j);
+            c.rates = rates[i - 1] + 2 * of_b, base = next_base;
+        }
+    return c;
 }
 
 static void sweep(vreal *x, int64_t length, real dt, real forcing) {
-    const real half = dt / 2, third = (real)1 / 3, push = half * forcing;
-    vreal a0 = {0}, a1 = {0}, a2 = {0}, b0 = {0}, b1 = {0}, b2 = {0}, c0 = {0}, c1 = {0}, c2 = {0};
-#pragma GCC unroll 4
-    for (int64_t i = -BEFORE; i < length; i++) {
-        /* The values at point i are a0, b1 and c2. */
-        const vreal a3 = stage(x[i + 3] + push, half, x[i + 1], x[i + 2], x[i + 3], x[i + 4]);
-        const vreal b3 = stage(x[i + 2] + push, half, a0, a1, a2, a3);
-        const vreal c3 = stage(x[i + 1] + 2 * push, dt, b0, b1, b2, b3);
-        x[i] = third * stage(2 * b1 + a0 + (c2 - x[i] + push), half, c0, c1, c2, c3);
-        a0 = a1, a1 = a2, a2 = a3, b0 = b1, b1 = b2, b2 = b3, c0 = c1, c1 = c2, c2 = c3;
+    vreal b[3 + RUN], rates[1 + RUN];
+    trail a = {{{0}}, {0}}, c = a;
+    b[0] = b[1] = b[2] = rates[0] = v_splat(0);
+    for (int64_t at = -BEFORE; at < length; at += RUN) {
+        const int64_t count = min64(RUN, length - at);
+        a = first_stages(x + at, count, dt / 2, dt / 2 * forcing, a, b + 3, rates + 1);
+        c = last_stages(x + at, count, dt, dt * forcing, c, b + 3, rates + 1);
+        memmove(b, b + count, 3 * sizeof(vreal));
+        rates[0] = rates[count];
     }
 }
 
@@ -112,8 +159,10 @@ static int advance_cut_rings(const fk_lorenz96_job *job, real *rings, int count,
 
 int FK_NAME(fk_lorenz96)(const fk_lorenz96_job *job, int64_t start, int64_t stop) {
     const int64_t n = job->n, rows = n < LONG_RING ? n : n / LANES + 1;
-    vreal *scratch = scratch_alloc((size_t)(BEFORE + rows + AFTER) * sizeof(vreal));
+    const size_t bytes = (size_t)(BEFORE + rows + AFTER + WINDOW) * sizeof(vreal);
+    vreal *scratch = scratch_alloc(bytes);
     if (!scratch) return FK_NO_MEMORY;
+    memset(scratch, 0, bytes);
     int status = FK_OK;
     for (int64_t member = start; member < stop && status == FK_OK; member += LANES) {
         real *rings = (real *)job->states + member * n;
