@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastenkf as fe
 from fastenkf.models import InstabilityError, Lorenz96
-from fastenkf.twin import ExtendedPi, Network, Setup, run, scores, sweep
+from fastenkf.twin import ExtendedPiEnKF, Network, Setup, run, scores, sweep
 from fastenkf.twin.cycling import Streams
 
 LORENZ = Setup(Lorenz96(12, dt=0.05), np.full(12, 3.0), Network(1.0), cycles=12, burn_in=2)
@@ -142,7 +142,27 @@ def test_the_extended_pi_algorithms_errors_are_forecast_from_cycle_to_cycle():
         result = fe.analyze(step(members) + kicks, fe.FieldObs(truth, 1.0), method)
         members, errors = result.ensemble, result.errors
         expected.append(np.sqrt(np.mean((members.mean(axis=0) - truth) ** 2)))
-    assert_allclose(run(setup, ExtendedPi(), 5).rmse_by_cycle[0], expected, rtol=1e-10)
+    assert_allclose(run(setup, ExtendedPiEnKF(), 5).rmse_by_cycle[0], expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_the_morphing_filters_reference_is_forecast_from_cycle_to_cycle(is_given):
+    def blob(y, x):
+        return np.exp(-((np.arange(32)[:, None] - y) ** 2 + (np.arange(32) - x) ** 2) / 18)
+
+    def drift(states):
+        return np.roll(states, 2, axis=-1)
+
+    truth, members = blob(15, 11), np.stack([blob(17, 12), blob(14, 9), blob(18, 10)])
+    method = fe.MorphingEnKF(fe.ETKF(), reference=blob(16, 10) if is_given else None)
+    setup = Setup(drift, lambda *_: (truth, members), Network(0.05, noisy=False), cycles=3)
+    found = run(setup, method, 3).rmse_by_cycle[0]
+    reference = method.reference
+    for rmse in found:
+        method = replace(method, reference=None if reference is None else drift(reference))
+        result = fe.analyze(drift(members), fe.FieldObs(truth := drift(truth), 0.05), method)
+        members, reference = result.ensemble, result.reference
+        assert_allclose(rmse, np.sqrt(np.mean((members.mean(axis=0) - truth) ** 2)), rtol=1e-10)
 
 
 def test_float32_states_stay_float32():
@@ -220,7 +240,9 @@ def test_a_bad_setup_is_named(change, message):
     ("change", "message"),
     [
         ({"method": "letkf"}, "method must be"),
-        ({"method": fe.PiEnKF(errors=np.ones((3, 12)))}, "ExtendedPi"),
+        ({"method": fe.PiEnKF(errors=np.ones((3, 12)))}, "ExtendedPiEnKF"),
+        ({"method": fe.MorphingEnKF(reference=np.ones(5))}, r"reference has shape \(5,\)"),
+        ({"seeds": [1, 1]}, "seeds repeats"),
         ({"members": 1}, "members must be"),
         ({"seeds": []}, "seeds is empty"),
         ({"seeds": [-1]}, "each seed"),

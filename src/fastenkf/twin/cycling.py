@@ -9,7 +9,7 @@ from fastenkf.api import analyze
 from fastenkf.arrays import Array
 from fastenkf.methods.base import Method
 from fastenkf.models.base import InstabilityError, Model
-from fastenkf.twin.extended_pi import ExtendedPi
+from fastenkf.twin import own_states
 from fastenkf.twin.scores import Scorer
 from fastenkf.twin.setup import Setup
 
@@ -47,7 +47,7 @@ def cycle_through(
     finite = np.isfinite(truth)
     valid = ... if finite.all() else finite
     scale = float(np.abs(ensemble[:, valid]).max())
-    errors = setup._first_guess(ensemble) - ensemble
+    method = own_states.at_start(method, setup._first_guess(ensemble), ensemble)
 
     def advance(states: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -64,18 +64,16 @@ def cycle_through(
         scale = max(scale, size)
         try:
             advanced = advance(ensemble)
-            forecast, current = setup._disturb(advanced, rngs.members), method
-            if isinstance(method, ExtendedPi):
-                mean, noise = ensemble.mean(axis=0), forecast - advanced
-                current = method._forecast(advance, mean, errors, noise)
+            forecast = setup._disturb(advanced, rngs.members)
+            method = own_states.after_forecast(method, advance, ensemble, advanced, forecast)
         except (InstabilityError, ArithmeticError):
             tick(setup.cycles + 1 - cycle)
             break
         ensemble = forecast
-        if current is not None:
+        if method is not None:
             data = setup.network(truth, cycle, rngs.data)
-            result = analyze(forecast, data, current, grid=grid, rng=rngs.analysis, **options)
-            ensemble, errors = result.ensemble, result.errors
+            result = analyze(forecast, data, method, grid=grid, rng=rngs.analysis, **options)
+            ensemble, method = result.ensemble, own_states.after_analysis(method, result)
         scorer.add(ensemble, truth)
         tick(1)
     return scorer.finish()

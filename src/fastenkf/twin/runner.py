@@ -48,7 +48,8 @@ def run(
     setup
         The model and its observations.
     method
-        The filter; None gives the free run.
+        The filter; None gives the free run. The `reference` of a `MorphingEnKF` is one of the
+        start; the model advances it, and each analysis gives the next.
     members
         The ensemble size.
     inflation, bounds, qc, threads
@@ -145,6 +146,8 @@ def _run_all(
     seeds = [check_count("each seed", seed, least=0) for seed in listed]
     if not seeds:
         raise InputError("seeds is empty")
+    if len(set(seeds)) < len(seeds):
+        raise InputError(f"seeds repeats a value: {seeds}")
     combinations = itertools.product(*(values.values() for values in swept.values()))
     cases = _read_cases([fixed | dict(zip(swept, one, strict=True)) for one in combinations])
     sizes = sorted({members for _, members, _ in cases})
@@ -152,10 +155,8 @@ def _run_all(
     series = np.empty((len(NAMES), len(cases), len(seeds), setup.cycles, regions))
     ranks = np.zeros((len(cases), len(seeds), regions, sizes[-1] + 1), np.int64)
     common = {"threads": thread_count(threads)}
-    total, hidden = (
-        len(cases) * len(seeds) * setup.cycles,
-        None if progress is None else not progress,
-    )
+    total = len(cases) * len(seeds) * setup.cycles
+    hidden = None if progress is None else not progress
     with tqdm(total=total, unit=" cycles", delay=_PATIENCE, leave=False, disable=hidden) as bar:
         for (k, seed), size in itertools.product(enumerate(seeds), sizes):
             start = setup._begin(Streams.of(seed).start, size)
@@ -180,7 +181,9 @@ def _read_cases(cases: list[dict[str, Any]]) -> list[tuple[Method | None, int, d
         elif method is not None:
             raise InputError(f"method must be a filter such as LETKF(10), or None, not {method!r}")
         if getattr(method, "errors", None) is not None:
-            raise InputError("errors change with each cycle; use fe.twin.ExtendedPi without them")
+            raise InputError(
+                "errors change with each cycle; use fe.twin.ExtendedPiEnKF without them"
+            )
         options = {name: case.get(name) for name in _ANALYSIS_OPTIONS}
         read.append((method, check_count("members", case["members"], least=2), options))
     for name in set(cases[0]) - known:

@@ -9,7 +9,7 @@ from fastenkf.grid import Grid
 from fastenkf.methods.letkf import LETKF
 from fastenkf.methods.pi import PiEnKF
 from fastenkf.models import Burgers
-from fastenkf.twin import ExtendedPi, Network, Setup, sweep
+from fastenkf.twin import ExtendedPiEnKF, Network, Setup, sweep
 from fastenkf.twin.outcome import Outcome, Table
 from fastenkf.twin.plots import draw_panels
 
@@ -24,7 +24,7 @@ def run(quick: bool) -> Outcome:
         "π": PiEnKF(),
         "π perturbed": PiEnKF("perturbed"),
         "π symmetric": PiEnKF("perturbed-symmetric"),
-        "π extended": ExtendedPi(),
+        "π extended": ExtendedPiEnKF(),
     }
     filters = {"Free": None, "LETKF": LETKF(3), **pi}
     runs = {
