@@ -44,7 +44,7 @@ def test_a_linear_model_reaches_the_kalman_filters_error_with_a_flat_histogram()
     def noise(rng, count):
         return 0.6 * rng.standard_normal((count, 3))
 
-    setup = Setup(lambda x: 0.8 * x, np.zeros(3), Network(1.0), 1500, burn_in=20, noise=noise)
+    setup = Setup(lambda x: 0.8 * x, np.zeros(3), Network(1.0), 1500, burn_in=20, model_noise=noise)
     found = run(setup, fe.ETKF(), 99).squeeze("seed")
     # The steady state: the forecast variance is 0.64·0.375 + 0.36 = 0.6, and 0.6/1.6 = 0.375.
     assert (found.rmse_by_cycle**2).mean() == pytest.approx(0.375, rel=0.08)
@@ -62,7 +62,7 @@ def test_a_seed_fixes_truth_and_data_whatever_the_filter_and_its_size():
         seen.append(observations.values)
         return observations
 
-    setup = replace(LORENZ, network=network, noise=lambda rng, n: rng.normal(0, 0.1, (n, 12)))
+    setup = replace(LORENZ, network=network, model_noise=lambda rng, n: rng.normal(0, 0.1, (n, 12)))
     sweep(setup, {"a": fe.EnKF(), "b": fe.ETKF()}, [5, 9], seeds=[3, 4])
     data = np.reshape(seen, (2, 4, 12, 12))
     assert (data == data[:, :1]).all()
@@ -133,7 +133,7 @@ def test_regions_are_scored_apart_and_masked_points_not_at_all():
 def test_the_extended_pi_algorithms_errors_are_forecast_from_cycle_to_cycle():
     kicks = np.linspace(-0.1, 0.1, 5 * 12).reshape(5, 12)
     network, step = Network(1.0, noisy=False), LORENZ.model.step
-    setup = replace(LORENZ, network=network, noise=lambda rng, count: kicks[:count])
+    setup = replace(LORENZ, network=network, model_noise=lambda rng, count: kicks[:count])
     truth, members = setup._begin(Streams.of(0).start, 5)
     errors, expected = setup.start - members, []
     for _ in range(setup.cycles):
@@ -171,7 +171,7 @@ def test_float32_states_stay_float32():
         return states / 2
 
     setup = Setup(
-        model, np.ones(4, np.float32), Network(1.0), 3, noise=lambda _, n: np.ones((n, 4))
+        model, np.ones(4, np.float32), Network(1.0), 3, model_noise=lambda _, n: np.ones((n, 4))
     )
     assert np.isfinite(run(setup, fe.ETKF(), 3).rmse)
 
@@ -221,7 +221,7 @@ def test_the_bar_shows_on_request_and_not_in_a_pipe(capsys, monkeypatch):
         ({"network": Network(0.0)}, "std"),
         ({"network": Network([1.0, 2.0])}, r"std has shape \(2,\)"),
         ({"network": Network(1.0, np.arange(12))}, "True or False"),
-        ({"noise": 0.1}, "noise must be"),
+        ({"model_noise": 0.1}, "model_noise must be"),
         ({"burn_in": 12}, "leaves none"),
         ({"steps": 0}, "steps must be"),
         ({"start": np.full(12, np.nan)}, "start must be finite"),

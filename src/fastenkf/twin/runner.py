@@ -181,9 +181,7 @@ def _read_cases(cases: list[dict[str, Any]]) -> list[tuple[Method | None, int, d
         elif method is not None:
             raise InputError(f"method must be a filter such as LETKF(10), or None, not {method!r}")
         if getattr(method, "errors", None) is not None:
-            raise InputError(
-                "errors change with each cycle; use fe.twin.ExtendedPiEnKF without them"
-            )
+            raise InputError("errors change each cycle; use fe.twin.ExtendedPiEnKF without them")
         options = {name: case.get(name) for name in _ANALYSIS_OPTIONS}
         read.append((method, check_count("members", case["members"], least=2), options))
     for name in set(cases[0]) - known:

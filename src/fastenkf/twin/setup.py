@@ -68,9 +68,9 @@ class Setup:
         Model steps per cycle.
     burn_in
         The number of first cycles that the averaged scores leave out.
-    noise
-        Model error: a function `(rng, count)` whose result `(count, *shape)` is added to the truth
-        and the members after each cycle's steps.
+    model_noise
+        A function `(rng, count)` whose result `(count, *shape)` is added to the truth and the
+        members after each cycle's steps.
     grid
         As for `analyze`; by default that of a built-in model.
     regions
@@ -85,7 +85,7 @@ class Setup:
     _: KW_ONLY
     steps: int = 1
     burn_in: int = 0
-    noise: Callable[[np.random.Generator, int], ArrayLike] | None = None
+    model_noise: Callable[[np.random.Generator, int], ArrayLike] | None = None
     grid: Grid | None = None
     regions: Mapping[str, ArrayLike] | None = None
 
@@ -94,8 +94,10 @@ class Setup:
             raise InputError(f"model must be one of fe.models or a function, not {self.model!r}")
         if not callable(self.network):
             raise InputError(f"network must be a Network or a function, not {self.network!r}")
-        if self.noise is not None and not callable(self.noise):
-            raise InputError(f"noise must be a function of (rng, count), not {self.noise!r}")
+        if self.model_noise is not None and not callable(self.model_noise):
+            raise InputError(
+                f"model_noise must be a function of (rng, count), not {self.model_noise!r}"
+            )
         if self.regions is not None and not isinstance(self.regions, Mapping):
             raise InputError(f"regions must map names to boolean arrays, not {self.regions!r}")
         check_count("steps", self.steps)
@@ -128,11 +130,10 @@ class Setup:
         """The flat indices of each region's points, without the masked ones."""
         points = []
         for name, where in (self.regions or {"": True}).items():
-            points.append(
-                np.flatnonzero(_mask(f"region {name!r}", where, truth) & ~np.isnan(truth))
-            )
-            if not len(points[-1]):
+            scored = _mask(f"region {name!r}", where, truth) & ~np.isnan(truth)
+            if not scored.any():
                 raise InputError(f"region {name!r} holds no point of the state")
+            points.append(np.flatnonzero(scored))
         return points
 
     def _advance(self, states: Array, threads: int | None) -> Array:
@@ -146,9 +147,9 @@ class Setup:
         return later.copy()
 
     def _disturb(self, states: Array, rng: np.random.Generator) -> Array:
-        if self.noise is None:
+        if self.model_noise is None:
             return states
-        return states + _like(states, "noise", self.noise(rng, len(states)))
+        return states + _like(states, "model_noise", self.model_noise(rng, len(states)))
 
 
 def _fitted(name: str, array: Array, truth: Array) -> Array:

@@ -55,7 +55,7 @@ def run(quick: bool) -> Outcome:
         Network(1.0),
         cycles=120,
         burn_in=20,
-        noise=lambda rng, count: np.sqrt(1 - DAMPING**2) * fields(rng, count),
+        model_noise=lambda rng, count: np.sqrt(1 - DAMPING**2) * fields(rng, count),
         grid=Grid(POINTS, periodic=True),
     )
     sizes, seeds = ([2, 5], 1) if quick else ([2, 3, 5], 10)
