@@ -11,11 +11,19 @@ from fastenkf.twin.outcome import Outcome, Table
 @pytest.mark.parametrize("name", experiments.names())
 def test_the_short_version_of_an_experiment_meets_its_claims(name, tmp_path, capsys):
     picture = tmp_path / "figure.png"
-    assert main(["twin", name, "--quick", "--plot", str(picture)]) == 0
+    status = main(["twin", name, "--quick", "--plot", str(picture)])
     printed = capsys.readouterr().out
+    assert status == 0, printed
     assert "holds: " in printed
-    assert "FAILS" not in printed, printed
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_claim_that_fails_sets_the_status_and_still_gives_the_figure(tmp_path, monkeypatch):
+    outcome = Outcome([], {"small": np.True_, "zero": np.False_}, lambda figure: None)
+    monkeypatch.setattr(experiments.load("burgers"), "run", lambda quick: outcome)
+    assert main(["twin", "burgers"]) == 1
+    assert main(["twin", "burgers", "--plot", str(tmp_path / "figure.png")]) == 1
+    assert (tmp_path / "figure.png").exists()
 
 
 def test_without_a_name_the_experiments_are_listed(capsys):

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from fastenkf import InputError
-from fastenkf.cli.output import new_figure, whole_file, whole_folder
+from fastenkf.cli.output import check_picture, new_figure, whole_file, whole_folder
 
 
 def write_file(path, text, *, overwrite=False, then=None):
@@ -66,4 +66,4 @@ def test_without_matplotlib_a_picture_says_how_to_get_it(monkeypatch):
 
 def test_an_unknown_picture_format_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"\.png"):
-        new_figure(4, 3, tmp_path / "maps.nc")
+        check_picture(tmp_path / "maps.nc")

@@ -1,4 +1,7 @@
-"""The `fastenkf` command. Each subcommand is a module with `add_arguments` and `run`."""
+"""The `fastenkf` command.
+
+Each subcommand is a module with `add_arguments`, and with `run`, which returns the exit status.
+"""
 
 import argparse
 import os
@@ -31,9 +34,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser.parse_args(argv)
         if arguments.command is None:
             parser.print_help()
+            status = 0
         else:
             with _unwinding_on_kill():
-                arguments.command.run(arguments)
+                status = arguments.command.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does; Python would complain again at exit.
@@ -45,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fastenkf: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
-    return 0
+    return status
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastenkf.api import analyze
 from fastenkf.arrays import Array
-from fastenkf.cli.output import new_figure, whole_file
+from fastenkf.cli.output import check_picture, new_figure, whole_file
 from fastenkf.errors import InputError
 from fastenkf.methods.spectral import SpectralEnKF
 from fastenkf.observations import FieldObs
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     rng = np.random.default_rng(1)
     weather = random_field(_SHAPE, alpha=2.5, rng=rng)
     runs = weather + random_field(_SHAPE, _MEMBERS + 1, alpha=1.6, rng=rng)
@@ -46,6 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"  RMSE after            {errors['analysis']:.3f}")
     print(f"  time of the analysis  {1e3 * seconds:.0f} ms")
     _draw({"truth": truth, **panels}, errors, arguments)
+    return 0
 
 
 def _draw(
@@ -53,13 +54,13 @@ def _draw(
 ) -> None:
     path = arguments.plot or _PICTURE
     try:
-        figure = new_figure(13, 3.5, path)
+        check_picture(path)
     except InputError as error:
         if arguments.plot:
             raise
         print(f"No picture: {error}")
         return
-    limit = np.abs(panels["truth"]).max()
+    figure, limit = new_figure(13, 3.5), np.abs(panels["truth"]).max()
     all_axes = figure.subplots(1, len(panels))
     for axes, (name, field) in zip(all_axes, panels.items(), strict=True):
         picture = axes.imshow(field, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")

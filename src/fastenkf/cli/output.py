@@ -58,20 +58,19 @@ def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterat
             folder.rename(path)
 
 
-def new_figure(width: float, height: float, path: Path | None = None) -> Figure:
-    """An empty figure, in inches, that needs no display.
-
-    Raises `InputError` without matplotlib, or if it cannot write the format that `path` names.
-    """
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure, in inches, that needs no display."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError("a picture needs matplotlib: pip install matplotlib") from None
-    figure = Figure(figsize=(width, height), dpi=120, layout="constrained")
-    formats = figure.canvas.get_supported_filetypes()
-    if path is not None and path.suffix[1:].lower() not in formats:
+    return Figure(figsize=(width, height), dpi=120, layout="constrained")
+
+
+def check_picture(path: Path) -> None:
+    """Refuses, before the work, a picture that could not be drawn or saved in its format."""
+    if path.suffix[1:].lower() not in new_figure(1, 1).canvas.get_supported_filetypes():
         raise InputError(f"the name of a picture must end in .png, .pdf, .svg or the like: {path}")
-    return figure
 
 
 def _check_free(path: Path, overwrite: bool) -> None:

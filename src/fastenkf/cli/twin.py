@@ -1,10 +1,13 @@
 """Reproduce a published twin experiment, or list them."""
 
 import argparse
+from contextlib import ExitStack
 from pathlib import Path
 
-from fastenkf.cli.output import new_figure, whole_file
+from fastenkf.cli.output import check_picture, new_figure, whole_file
 from fastenkf.errors import InputError
+
+_CLAIM_FAILS = 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     from fastenkf.twin import experiments
 
     if arguments.name is None:
@@ -25,15 +28,16 @@ def run(arguments: argparse.Namespace) -> None:
         for name in names:
             summary = (experiments.load(name).__doc__ or "").partition("\n")[0]
             print(f"{name:{max(map(len, names))}}  {summary}")
-        return
+        return 0
     experiment = experiments.load(arguments.name)
-    if arguments.plot is None:
-        print(experiment.run(arguments.quick))
-        return
-    figure = new_figure(1, 1, arguments.plot)
-    with whole_file(arguments.plot, overwrite=arguments.overwrite) as scratch:
+    with ExitStack() as stack:
+        if arguments.plot:
+            check_picture(arguments.plot)
+            scratch = stack.enter_context(whole_file(arguments.plot, overwrite=arguments.overwrite))
         outcome = experiment.run(arguments.quick)
-        figure.set_size_inches(outcome.size)
-        outcome.draw(figure)
-        figure.savefig(scratch)
-    print(outcome)
+        print(outcome)
+        if arguments.plot:
+            figure = new_figure(*outcome.size)
+            outcome.draw(figure)
+            figure.savefig(scratch)
+    return 0 if all(outcome.claims.values()) else _CLAIM_FAILS

@@ -23,7 +23,7 @@ from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.filters import build_method
 from fastenkf.cli.analyze.observation_table import write_observation_table
 from fastenkf.cli.analyze.plot import Picture
-from fastenkf.cli.output import new_figure, whole_file, whole_folder
+from fastenkf.cli.output import check_picture, whole_file, whole_folder
 from fastenkf.errors import InputError, check_count
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations import read_observations
@@ -43,7 +43,7 @@ _PATIENCE = 1.0  # seconds before a progress bar appears
 
 def run_job(arguments: Namespace) -> None:
     if arguments.plot:
-        new_figure(1, 1, arguments.plot)
+        check_picture(arguments.plot)
     forecast = EnsembleFiles(arguments.forecast, arguments.time, arguments.member_dim)
     with ExitStack() as stack:
         targets, sides = _reserve_outputs(arguments, stack)
