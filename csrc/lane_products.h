@@ -1,45 +1,12 @@
 /* Matrix products whose right factor and result hold one matrix per lane.
  *
- * All work in blocks of HEIGHT × WIDTH vectors, which fill the 16 registers of AVX2. Operands
- * must be readable, and results writable, up to the next whole block. */
+ * Operands must be readable, and results writable, up to the next whole block. */
 #ifndef FK_LANE_PRODUCTS_H
 #define FK_LANE_PRODUCTS_H
 
-#include "simd.h"
+#include "block_product.h"
 
-enum { HEIGHT = 4, WIDTH = 3, DEPTH = 128 };
-
-#define UNROLLED _Pragma("GCC unroll 8")
-/* A step that keeps the registers to itself, and shows in a profile under its own name. */
-#define STEP static __attribute__((noinline, unused))
-
-/* A matrix that all lanes share, as a list of its rows, or of its columns if `by_column`.
- * Each is read from `offset` on. */
-typedef struct {
-    const double *const *lines;
-    int by_column;
-    int64_t offset;
-} shared_matrix;
-
-INLINE double entry_of(shared_matrix m, int64_t i, int64_t k) {
-    return m.by_column ? m.lines[k][m.offset + i] : m.lines[i][m.offset + k];
-}
-
-/* out[i][c] = Σₖ left(first + i, k) · right[k][c], on top of what is there if `add`. */
-INLINE void multiply_block(shared_matrix left, int64_t first, int height, int64_t depth,
-                           const vdouble *right, int64_t right_stride, int width, int add,
-                           vdouble *out, int64_t out_stride) {
-    vdouble sum[HEIGHT][WIDTH];
-    UNROLLED for (int i = 0; i < height; i++)
-        UNROLLED for (int c = 0; c < width; c++)
-            sum[i][c] = add ? out[i * out_stride + c] : vd_splat(0);
-    for (int64_t k = 0; k < depth; k++, right += right_stride)
-        UNROLLED for (int i = 0; i < height; i++)
-            UNROLLED for (int c = 0; c < width; c++)
-                sum[i][c] += entry_of(left, first + i, k) * right[c];
-    UNROLLED for (int i = 0; i < height; i++)
-        UNROLLED for (int c = 0; c < width; c++) out[i * out_stride + c] = sum[i][c];
-}
+enum { DEPTH = 128 };
 
 /* out (rows, width) = left (rows, depth) · right (depth, width). */
 INLINE void multiply(shared_matrix left, int64_t rows, int64_t depth, const vdouble *right,
@@ -49,8 +16,8 @@ INLINE void multiply(shared_matrix left, int64_t rows, int64_t depth, const vdou
 }
 
 /* out (size, WIDTH) = leftᵀ · right (size, WIDTH), for a square `left` that differs by lane. */
-STEP void multiply_lanes(const vdouble *left, int64_t stride, int64_t size,
-                                  const vdouble *right, vdouble *out) {
+STEP void multiply_lanes(const vdouble *left, int64_t stride, int64_t size, const vdouble *right,
+                         vdouble *out) {
     for (int64_t first = 0; first < size; first += HEIGHT) {
         vdouble sum[HEIGHT][WIDTH] = {{{0}}};
         for (int64_t k = 0; k < size; k++)

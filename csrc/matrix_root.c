@@ -10,7 +10,7 @@
 #include "matrix_root.h"
 
 #if FK_BITS == 64
-#include "lane_products.h"
+#include "block_product.h"
 
 enum { MOST_STEPS = 20, PANEL = 4 };
 #define CONVERGED 1e-7 /* of ‖M − I‖; the last step squares it */

@@ -6,7 +6,7 @@
 #ifndef FK_STATE_TILE_H
 #define FK_STATE_TILE_H
 
-#include "lane_products.h"
+#include "block_product.h"
 #include "local_update.h"
 
 enum { TILE = 32 };

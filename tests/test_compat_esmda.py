@@ -2,12 +2,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastenkf import InputError
-from fastenkf._kernels.rows import update_rows
 from fastenkf.compat.esmda import ESMDA
 
 
@@ -29,20 +26,6 @@ def prepared(rng, **sizes):
     smoother = ESMDA(covariance, observations, alpha=2, seed=1)
     smoother.prepare_assimilation(Y=G @ X)
     return smoother, X
-
-
-@pytest.mark.kernel
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@given(members=st.integers(2, 110), rows=st.integers(1, 60), in_place=st.booleans())
-def test_the_row_kernel_adds_the_weighted_deviations(simd, dtype, members, rows, in_place):
-    rng = np.random.default_rng(members)
-    forecast = rng.normal(size=(rows + 2, members)).astype(dtype)
-    weights = rng.normal(size=(members, members)) / members
-    expected = forecast.astype(float)
-    expected[1:-1] += (expected - expected[:, :1])[1:-1] @ weights
-    analysis = forecast if in_place else forecast.copy()
-    update_rows(forecast, analysis, weights, 1, rows + 1)
-    assert_allclose(analysis, expected, rtol=0, atol=30 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("truncation", [1.0, 0.99, 0.6])

@@ -87,6 +87,25 @@ def test_weights_apply_as_a_matrix_product(
     assert_array_equal(x, apart)
 
 
+@pytest.mark.kernel
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@given(
+    members=st.integers(2, 110),
+    values=st.integers(1, 60),
+    in_place=st.booleans(),
+    order=st.sampled_from("CF"),
+)
+def test_weights_touch_only_their_block(simd, dtype, members, values, in_place, order):
+    rng = np.random.default_rng(members)
+    forecast = np.array(rng.normal(size=(members, values + 2)), dtype, order=order)
+    matrix = (rng.normal(size=(members, members)) / members).astype(dtype)
+    expected = forecast.astype(float)
+    expected[:, 1:-1] += matrix @ (expected - expected[0])[:, 1:-1]
+    analysis = forecast if in_place else forecast.copy(order)
+    Weights((matrix,)).apply(forecast[:, 1:-1], analysis[:, 1:-1])
+    assert_allclose(analysis, expected, rtol=0, atol=30 * np.finfo(dtype).eps)
+
+
 def test_rotations_are_uniform_over_those_that_keep_the_mean(rng):
     x, observations = rng.normal(size=(4, 3)), fe.FieldObs(np.zeros(3), 1e9)
     draws = [

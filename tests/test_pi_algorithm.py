@@ -12,7 +12,7 @@ from scipy import linalg
 from test_local_filters import SEED, drawn_errors
 
 import fastenkf as fe
-from fastenkf._kernels import matrix_root
+from fastenkf._kernels import transform as kernels
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.pi_solvers import NON_SYMMETRIC
 from fastenkf.methods.transform.schemes import HALF_GAIN, KALMAN, PI
@@ -64,24 +64,24 @@ def test_the_compiled_root_is_the_principal_one_or_makes_no_false_claim(simd, si
     s = scale * rng.normal(size=(6, size + 3, size))
     c = s.swapaxes(1, 2) @ (s - 0.3 * rng.normal(size=s.shape))
     g, outcome = np.zeros_like(c), np.empty(6, np.uint8)
-    matrix_root.pi_transform(c, g, outcome)
+    kernels.pi_transform(c, g, outcome)
     for one, found, verdict in zip(c, g, outcome, strict=True):
-        if verdict == matrix_root.FOUND:
+        if verdict == kernels.FOUND:
             assert plain.has_real_root(one)
             root = np.real(linalg.sqrtm(one + np.eye(size) / 4))
             assert_allclose(found, np.linalg.inv(root + np.eye(size) / 2), rtol=0, atol=1e-9)
-        elif verdict != matrix_root.UNDECIDED:
+        elif verdict != kernels.UNDECIDED:
             assert not plain.has_real_root(one)
         if np.linalg.eigvals(one).real.min() > -0.2 and np.linalg.norm(one) < 100:
-            assert verdict == matrix_root.FOUND
+            assert verdict == kernels.FOUND
 
 
 @pytest.mark.kernel
 def test_the_compiled_root_claims_none_for_a_pair_of_negative_eigenvalues(simd):
     c = np.array([np.diag([-1.0, -2, 3]), np.diag([-1.25, -1.25, 0.75]), np.diag([-0.25, 1, 1])])
     outcome = np.empty(3, np.uint8)
-    matrix_root.pi_transform(c, np.zeros_like(c), outcome)
-    assert (outcome == matrix_root.UNDECIDED).all()
+    kernels.pi_transform(c, np.zeros_like(c), outcome)
+    assert (outcome == kernels.UNDECIDED).all()
 
 
 @pytest.mark.parametrize(("members", "count"), [(5, 40), (12, 9)])

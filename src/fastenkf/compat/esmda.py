@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from fastenkf._kernels.rows import update_rows
 from fastenkf.arrays import Array, as_floats, as_numbers, first_index
 from fastenkf.compat.checks import check_members, check_shape, read_finite
 from fastenkf.errors import InputError, check_count, check_number, check_positive
@@ -18,12 +16,10 @@ from fastenkf.methods.transform.schemes import KALMAN
 from fastenkf.methods.transform.weights import Weights
 from fastenkf.observation_errors import read_errors
 from fastenkf.observations import PredictedObs
-from fastenkf.parallel import map_ranges, thread_count
+from fastenkf.parallel import thread_count
 from fastenkf.statistics import as_generator
 
 __all__ = ["ESMDA"]
-
-_VALUES_PER_TASK = 1 << 20
 
 
 class ESMDA:
@@ -146,7 +142,7 @@ class ESMDA:
         suspects = np.flatnonzero(~np.isfinite(forecast[:, 0]))
         absent = suspects[np.isnan(forecast[suspects]).all(axis=1)]
         analysis = forecast if in_place else np.empty_like(forecast)
-        _update(self._weights, forecast, analysis)
+        self._weights.apply(forecast.T, analysis.T, thread_count(None))
         # Whatever is not finite has spread over its row.
         spoilt = ~np.isfinite(analysis[:, 0])
         spoilt[absent] = False
@@ -198,16 +194,6 @@ def _truncate(modes: Modes, share: float) -> Modes:
     return Modes(modes.vectors[:, kept], modes.eigenvalues[kept], modes.innovations[kept])
 
 
-def _update(weights: Weights, forecast: Array, analysis: Array) -> None:
-    threads = thread_count(None)
-    if len(weights.matrices) > 1 or not forecast.flags.c_contiguous:
-        with np.errstate(invalid="ignore"):
-            weights.apply(forecast.T, analysis.T, threads)
-        return
-    task = partial(update_rows, forecast, analysis, np.ascontiguousarray(weights.matrices[0].T))
-    map_ranges(task, len(forecast), max(256, _VALUES_PER_TASK // forecast.shape[1]), threads)
-
-
 def _update_with_gaps(weights: Weights, forecast: Array, missing: Any, overwrite: bool) -> Array:
     """Each parameter's covariances are those of the members that have it."""
     gaps = np.asarray(missing)
@@ -223,7 +209,7 @@ def _update_with_gaps(weights: Weights, forecast: Array, missing: Any, overwrite
     deviations *= (members - 1) / (present - 1)
     deviations[gaps] = 0
     change = np.empty_like(deviations)
-    _update(weights, deviations, change)
+    weights.apply(deviations.T, change.T, thread_count(None))
     change -= deviations
     in_place = overwrite and forecast.flags.writeable
     return np.add(forecast, change, out=forecast if in_place else change)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from fastenkf._kernels.standardise import standardise
+from fastenkf._kernels.transform import standardise
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
 from fastenkf.limits import require_dense

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from fastenkf._kernels import matrix_root
+from fastenkf._kernels import transform as kernels
 from fastenkf.arrays import Array
 from fastenkf.methods.transform.modes import SAFE_TRACE, Factors, decompose, singular_values
 from fastenkf.methods.transform.observation_space import ObservationSpace
@@ -92,17 +92,17 @@ def _in_ensemble_space(transform: Array, s: Array, innovations: Array) -> Factor
 def _g(c: Array) -> tuple[Array, Array]:
     """(½ + √(C + ¼))⁻¹ for a stack of matrices, and which of them have a real principal root."""
     g, outcome = np.zeros_like(c), np.empty(len(c), np.uint8)
-    matrix_root.pi_transform(c, g, outcome)
+    kernels.pi_transform(c, g, outcome)
     identity = np.eye(c.shape[-1])
-    for k in np.flatnonzero(outcome == matrix_root.UNDECIDED):
+    for k in np.flatnonzero(outcome == kernels.UNDECIDED):
         # In the real Schur form a real eigenvalue is a 1 × 1 block, whatever the rounding.
         blocks, basis = linalg.schur(c[k] + identity / 4)
         coupled = np.append(blocks.diagonal(-1) != 0, False)
         if (blocks.diagonal()[~(coupled | np.roll(coupled, 1))] > 0).all():
             root = np.real(linalg.sqrtm(blocks))
             g[k] = basis @ np.linalg.solve(root + identity / 2, basis.T)
-            outcome[k] = matrix_root.FOUND
-    return g, outcome == matrix_root.FOUND
+            outcome[k] = kernels.FOUND
+    return g, outcome == kernels.FOUND
 
 
 def _iterate(c: Array, counts: Counter[str]) -> tuple[Array, Array]:

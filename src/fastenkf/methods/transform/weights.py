@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from fastenkf._kernels import global_update
+from fastenkf._kernels import transform as kernels
 from fastenkf.arrays import Array
 from fastenkf.methods.transform.modes import Factors, decompose
 from fastenkf.methods.transform.observation_space import ObservationSpace
@@ -17,7 +17,7 @@ from fastenkf.methods.transform.schemes import Scheme
 from fastenkf.parallel import map_ranges
 
 _VALUES_PER_BLOCK = 96  # whole blocks of the kernel at every vector width
-_VALUES_PER_TASK = 1 << 18
+_VALUES_PER_TASK = 1 << 19
 
 
 @dataclass(eq=False)
@@ -44,18 +44,11 @@ class Weights:
         return cls(((left @ right).T,), centred)
 
     def apply(self, forecast: Array, analysis: Array, threads: int = 1) -> None:
-        """Update `(N, values)` of either precision. `analysis` may be `forecast`."""
+        """Update `(N, values)` of either precision and order. `analysis` may be `forecast`."""
         outer, *rest = (np.ascontiguousarray(matrix, forecast.dtype) for matrix in self.matrices)
-        update = partial(global_update.update, outer, rest[0] if rest else None, self.centred)
-
-        def update_copy(start: int, stop: int) -> None:
-            block = forecast[:, start:stop].copy()
-            update(block, block, 0, stop - start)
-            analysis[:, start:stop] = block
-
-        contiguous = forecast.strides[1] == analysis.strides[1] == forecast.itemsize
-        task = partial(update, forecast, analysis) if contiguous else update_copy
-        step = _VALUES_PER_BLOCK * max(1, _VALUES_PER_TASK // (_VALUES_PER_BLOCK * len(forecast)))
+        inner = rest[0] if rest else None
+        task = partial(kernels.update, outer, inner, self.centred, forecast, analysis)
+        step = _VALUES_PER_BLOCK * (3 + _VALUES_PER_TASK // (_VALUES_PER_BLOCK * len(forecast)))
         map_ranges(task, forecast.shape[1], step, threads)
 
 
