@@ -141,6 +141,12 @@ def test_an_ensemble_beyond_the_memory_is_refused(monkeypatch, points):
     assert ("--workers N" in message) == one_member_fits
 
 
+def test_without_dask_the_command_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "fastenkf.cli.analyze.cluster", raising=False)
+    assert "need Dask: pip install" in refusal(direct(*ARGUMENTS, "--workers", 1))
+
+
 def test_too_many_rows_are_refused(monkeypatch):
     monkeypatch.setattr(table, "MOST_ROWS", 1)
     assert "has 2 rows; the limit is 1" in refusal(direct(*ARGUMENTS))
@@ -148,9 +154,9 @@ def test_too_many_rows_are_refused(monkeypatch):
 
 def test_long_work_shows_a_progress_bar_on_a_terminal_only(monkeypatch, capsys):
     from fastenkf.cli import main
-    from fastenkf.cli.analyze import job
+    from fastenkf.cli.analyze import progress
 
-    monkeypatch.setattr(job, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     for terminal in (False, True):
         monkeypatch.setattr(sys.stderr, "isatty", lambda answer=terminal: answer)
         assert main(["analyze", *ARGUMENTS, "--overwrite"]) == 0

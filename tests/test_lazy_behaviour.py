@@ -1,8 +1,6 @@
 """What a lazy analysis reads and when, and what it refuses."""
 
-import importlib
 import pickle
-import sys
 
 import dask
 import dask.array as da
@@ -190,10 +188,3 @@ def test_without_a_cluster_chunks_are_not_regrouped_beyond_the_memory(monkeypatc
     forecast = da.zeros((100, 1000, 1000), chunks=(1, -1, -1))
     with pytest.raises(fe.InputError, match=r"0\.8 GB .* chunks such as \(100, 167, 1000\)"):
         fe.analyze(forecast, fe.PointObs([[1, 1]], [0.0], 1.0), fe.LETKF(3))
-
-
-def test_the_command_says_how_to_install_dask(monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "fastenkf.cli.analyze.cluster", raising=False)
-    with pytest.raises(fe.InputError, match="need Dask: pip install"):
-        importlib.import_module("fastenkf.cli.analyze.cluster")

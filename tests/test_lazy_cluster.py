@@ -13,13 +13,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, Scheduler, Worker
 from lazy_cases import assert_as_in_memory, ensemble, image, stations
 from running import METHODS, STATIONS, direct, installed, refusal, small_ensemble, stored, succeeded
 
 import fastenkf as fe
-from fastenkf.cli.analyze import cluster as command
-from fastenkf.cli.analyze.cluster import local_cluster
+from fastenkf.cli.analyze import connection
 from fastenkf.io.ensemble import EnsembleFiles
 
 LIMIT = 384 * 2**20
@@ -29,7 +28,7 @@ KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 @pytest.fixture(scope="module")
 def cluster():
     # Dask caps the threads of its workers through the environment of this process.
-    with mock.patch.dict(os.environ), local_cluster(2, memory_limit=LIMIT) as started:
+    with mock.patch.dict(os.environ), connection.local_cluster(2, memory_limit=LIMIT) as started:
         yield started
 
 
@@ -134,8 +133,35 @@ def test_the_command_refuses_with_one_message_and_leaves_no_output(cluster, tmp_
     ]:
         assert message in refusal(direct(*arguments, *options))
         assert dask.config.get("scheduler", None) is None
-    monkeypatch.setattr(command, "_VERSION", "0.0")
+    monkeypatch.setattr(connection, "_VERSION", "0.0")
     assert "every worker needs fastenkf 0.0" in refusal(direct(*arguments, "--scheduler", address))
+    assert set(tmp_path.iterdir()) == before
+
+
+@pytest.mark.parametrize("lost", ["worker at the start", "worker", "scheduler"])
+def test_the_command_gives_up_on_a_cluster_that_fails(cluster, lost, tmp_path, monkeypatch):
+    async def start():
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+        scheduler = await Scheduler(port=0, **loopback)
+        return scheduler, await Worker(scheduler.address, nthreads=1, **loopback)
+
+    def lose(*_):
+        cluster.sync((scheduler if lost == "scheduler" else worker).close)
+
+    monkeypatch.chdir(tmp_path)
+    arguments = [*write_inputs(tmp_path), "--method", "etkf", "-o", "out.nc"]
+    before = set(tmp_path.iterdir())
+    limits = {"scheduler.no-workers-timeout": "0.2s", "comm.timeouts.connect": "1s"}
+    with dask.config.set({f"distributed.{key}": span for key, span in limits.items()}):
+        scheduler, worker = cluster.sync(start)  # of their own, in the other cluster's event loop
+        if lost == "worker at the start":
+            lose()
+        monkeypatch.setattr(EnsembleFiles, "copy_to", lose)
+        run = direct(*arguments, "--scheduler", scheduler.address)
+        cluster.sync(worker.close)
+        cluster.sync(scheduler.close)
+    assert run.status == 2
+    assert ("scheduler has gone" if lost == "scheduler" else "no worker for 0.2 s") in run.err
     assert set(tmp_path.iterdir()) == before
 
 

@@ -6,91 +6,44 @@ output, and its blocks are simply made again.
 
 from __future__ import annotations
 
-import logging
 import math
-import sys
 import threading
 import uuid
-from argparse import Namespace
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Hashable, Sequence
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
+import distributed
 import numpy as np
 
 from fastenkf.analysis import Result
 from fastenkf.arrays import Array
+from fastenkf.cli.analyze.storage import Storage
 from fastenkf.containers import Field
-from fastenkf.errors import InputError, check_count
+from fastenkf.distributed import chunking
+from fastenkf.distributed.diagnostics import LazyDiagnostics
 from fastenkf.io.ensemble import EnsembleFiles, Region
 from fastenkf.io.netcdf import open_stored
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.observations import FieldObs
 from fastenkf.parallel import map_ranges, reporting_progress
 
-try:
-    import dask
-    import dask.array as da
-    import distributed
-except ImportError:
-    raise InputError(
-        "--scheduler and --workers need Dask: pip install 'dask[array,distributed]'"
-    ) from None
-
-from fastenkf.distributed import chunking
-from fastenkf.distributed.diagnostics import LazyDiagnostics
-
-_VERSION = version("fastenkf")
 # The NetCDF library is not safe with several threads, which a worker may have.
 _NETCDF = threading.Lock()
 # How many times over the tiles may read a file's own chunks, which are unpacked whole.
 _MOST_REREADS = 4
 
 
-@contextmanager
-def connect(arguments: Namespace) -> Iterator[Cluster]:
-    with ExitStack() as stack:
-        # The observations travel in the graph, so that they outlive any worker.
-        stack.enter_context(
-            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"})
-        )
-        address = arguments.scheduler
-        if address is None:
-            address = stack.enter_context(
-                local_cluster(check_count("--workers", arguments.workers))
-            )
-        # A client that fails to connect would leave itself as the process's scheduler.
-        stack.enter_context(dask.config.set(scheduler="dask.distributed"))
-        try:
-            client = stack.enter_context(distributed.Client(address))
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot connect to the scheduler {address}: {error}") from None
-        _check_workers(client)
-        try:
-            yield Cluster(client, arguments)
-        except distributed.KilledWorker:
-            raise MemoryError(
-                "several workers died on the same block; give them more memory or fewer threads"
-            ) from None
+class ClusterStorage(Storage):
+    """The ensemble in blocks on the workers, for the filter `method` of the command."""
 
+    is_lazy = True
 
-def local_cluster(workers: int, **options: Any) -> distributed.LocalCluster:
-    """Worker processes of one thread each, which listen on the loopback address only."""
-    return distributed.LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", silence_logs=logging.ERROR,
-        dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options,
-    )  # fmt: skip
-
-
-class Cluster:
-    """The command's reading and writing, block by block."""
-
-    def __init__(self, client: distributed.Client, arguments: Namespace) -> None:
-        self._client, self._arguments = client, arguments
+    def __init__(self, client: distributed.Client, method: str, *, is_local: bool) -> None:
+        self._client, self._method, self._is_local = client, method, is_local
         self._read_chunks: dict[str, chunking.Chunks] = {}
 
     def read(
@@ -102,16 +55,14 @@ class Cluster:
         for one in sets:
             if isinstance(one.observations, FieldObs):
                 observed[one.variable] += one.values.size // fields[one.variable].grid.size
-        method, local = self._arguments.method, self._arguments.radius is not None
-        chunks = chunking.by_tile(fields, observed, whole_layers=local)
-        if method == "spectral" or _rereads(forecast, dict(zip(names, chunks, strict=True))):
+        chunks = chunking.by_tile(fields, observed, whole_layers=self._is_local)
+        if self._method == "spectral" or _rereads(forecast, dict(zip(names, chunks, strict=True))):
             chunks = chunking.by_member(fields, max(1, observed.total()))
         arrays = {name: _lazy(forecast, name, own) for name, own in zip(names, chunks, strict=True)}
         self._read_chunks = {name: array.chunks for name, array in arrays.items()}
         return arrays
 
-    @staticmethod
-    def varies(members: Any) -> bool:
+    def varies(self, members: Any) -> bool:
         """Whether the members differ. One block in the middle usually tells."""
 
         def differ(values: da.Array) -> bool:
@@ -145,16 +96,6 @@ class Cluster:
         map_ranges(write_next, len(blocks), step=1, threads=1)
         read_diagnostics(self._client.gather(futures))
         return clipped
-
-
-def _check_workers(client: distributed.Client) -> None:
-    if not client.scheduler_info()["workers"]:
-        print("fastenkf: waiting for a worker to join the cluster", file=sys.stderr)
-        client.wait_for_workers(1)
-    for address, theirs in client.run(version, "fastenkf", on_error="return").items():
-        if theirs != _VERSION:
-            found = f"version {theirs}" if isinstance(theirs, str) else "none"
-            raise InputError(f"every worker needs fastenkf {_VERSION}, but {address} has {found}")
 
 
 def _field(forecast: EnsembleFiles, name: str) -> Field:
