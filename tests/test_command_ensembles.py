@@ -61,13 +61,12 @@ def expected(ensemble, observations=POINTS, method=None, **settings):
             "--method pi --variant perturbed --radius 600",
             lambda: fe.PiEnKF("perturbed", radius=600),
         ),
-        ("--method pi --solver fixed-point", lambda: fe.PiEnKF(solver="fixed-point")),
         (
             "--method letkf --radius 600km --vertical-radius 20kPa",
             lambda: fe.LETKF(600, vertical_radius=200),
         ),
         (
-            "--method letkf --radius 600km --resampling norm --sample forecast.nc",
+            "--method letkf --radius 600km --resampling norm --climatology forecast.nc",
             lambda: fe.LETKF(600, resampling=fe.Resampling(sample=small_ensemble())),
         ),
     ],
@@ -96,7 +95,9 @@ def test_inflation_bounds_and_quality_control_reach_the_analysis(ensemble, optio
 def test_the_extended_pi_algorithm_carries_its_errors_in_files(ensemble):
     errors = ensemble.mean("member") - ensemble + 0.1
     errors.to_netcdf("errors.nc")
-    result = analysis("--method", "pi", "--errors", "errors.nc", "--errors-out", "next.nc")
+    result = analysis(
+        "--method", "pi", "--error-ensemble", "errors.nc", "--error-ensemble-out", "next.nc"
+    )
     library = fe.analyze(ensemble, POINTS, fe.PiEnKF(errors=errors))
     xr.testing.assert_equal(result, library.ensemble)
     xr.testing.assert_equal(xr.load_dataset("next.nc"), library.errors)
@@ -323,6 +324,7 @@ def test_an_option_of_another_method_is_announced():
         ("--method letkf --radius 0", "radius must be positive"),
         ("--method letkf --radius nan", "radius must be a number"),
         ("--method letkf --radius 5kg", "'kg', which cannot be converted"),
+        ("--method letkf --radius 9 --resampling norm", "needs --climatology"),
         ("--method morphing", "LETKF"),
         ("--basis bior2.2", "bior2.2"),
         ("--obs-std 0", "must be positive"),

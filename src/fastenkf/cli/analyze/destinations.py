@@ -11,8 +11,8 @@ from pathlib import Path
 from fastenkf.cli.output import whole_file, whole_folder
 from fastenkf.errors import InputError
 
-_OTHER_INPUTS = ("reference", "errors", "sample")
-_OTHER_OUTPUTS = ("plot", "obs_out", "reference_out", "errors_out")
+_OTHER_INPUTS = ("reference", "error_ensemble", "climatology")
+_OTHER_OUTPUTS = ("plot", "obs_out", "reference_out", "error_ensemble_out")
 
 
 class Destinations:

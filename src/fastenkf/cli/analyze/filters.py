@@ -16,24 +16,28 @@ from fastenkf.labelled.roles import units_along
 from fastenkf.methods.base import Method
 from fastenkf.units import conversion
 
-# The options that have the name of a filter's setting.
-_SETTINGS = (
+_SAME_NAME = (
     "basis", "smoothing", "update", "radius", "vertical_radius", "taper", "rotate", "resampling",
-    "variant", "solver", "errors", "position_std", "margin", "reference",
+    "variant", "position_std", "margin", "reference",
 )  # fmt: skip
+# The option that gives each of the filters' settings.
+_OPTIONS = {key: key for key in _SAME_NAME} | {"errors": "error_ensemble"}
 
 
 def build_method(
     arguments: Namespace, forecast: EnsembleFiles, names: Collection[str]
 ) -> tuple[Method, list[str]]:
     """The filter for the variables `names`, and a warning for each option that it does not take."""
-    given = {key: value for key in _SETTINGS if (value := getattr(arguments, key)) is not None}
+    values = {key: getattr(arguments, option) for key, option in _OPTIONS.items()}
+    given = {key: value for key, value in values.items() if value is not None}
     if arguments.method == "letkf" and "radius" not in given:
         raise InputError("--method letkf needs --radius, such as 500km")
-    if arguments.sample and not arguments.resampling:
-        raise InputError("--sample is for --resampling")
-    if arguments.errors_out and not (arguments.errors and arguments.method == "pi"):
-        raise InputError("--errors-out is for --method pi with --errors")
+    if arguments.climatology and not arguments.resampling:
+        raise InputError("--climatology is for --resampling")
+    if arguments.resampling == "norm" and not arguments.climatology:
+        raise InputError("--resampling norm needs --climatology, a file of sample states")
+    if arguments.error_ensemble_out and not (arguments.error_ensemble and arguments.method == "pi"):
+        raise InputError("--error-ensemble-out is for --method pi with --error-ensemble")
     if arguments.reference_out and arguments.method != "morphing":
         raise InputError("--reference-out is for --method morphing")
 
@@ -47,7 +51,7 @@ def build_method(
         if key in ("radius", "vertical_radius"):
             return _length(key, value[0], value[1], forecast, names)
         if key == "resampling":
-            sample = arguments.sample and read_states(arguments.sample, names)
+            sample = arguments.climatology and read_states(arguments.climatology, names)
             return fastenkf.Resampling(value, sample=sample)
         if key == "errors":
             return read_states(value, names)
@@ -79,4 +83,4 @@ def _length(
 
 
 def _flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
+    return "--" + _OPTIONS[key].replace("_", "-")

@@ -158,8 +158,8 @@ def _write_others(
     if "obs_out" in destinations.paths:
         with destinations.writing("obs_out") as (path,):
             write_observation_table(path, sets, result.diagnostics, forecast)
-    if "errors_out" in destinations.paths:
-        with destinations.writing("errors_out") as (path,):
+    if "error_ensemble_out" in destinations.paths:
+        with destinations.writing("error_ensemble_out") as (path,):
             write_states(result.errors, path)
     if "reference_out" in destinations.paths:
         reference = result.reference
@@ -176,7 +176,7 @@ def _suggesting_workers(arguments: Namespace) -> Iterator[None]:
         yield
     except InputError as error:
         in_memory_only = (
-            arguments.method == "morphing" or arguments.resampling or arguments.errors
+            arguments.method == "morphing" or arguments.resampling or arguments.error_ensemble
         )
         is_lazy = arguments.workers or arguments.scheduler
         if "GB of memory" not in str(error) or in_memory_only or is_lazy:

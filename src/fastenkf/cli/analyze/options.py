@@ -105,12 +105,12 @@ def _add_filter(add: Callable[..., object]) -> None:
     add("--taper", help="gaspari-cohn (default), gaussian, exponential or box")
     add("--rotate", action="store_true", default=None,
         help="letkf, etkf, denkf: rotate the analysis deviations at random")
-    add("--resampling", metavar="CRITERION", help="letkf: orthogonal, or norm with --sample")
-    add("--sample", type=Path, metavar="FILE", help="a climatological ensemble for --resampling")
+    add("--resampling", metavar="CRITERION", help="letkf: orthogonal, or norm with --climatology")
+    add("--climatology", type=Path, metavar="FILE", help="a sample of states for --resampling")
     add("--variant", help="pi: deterministic (default), perturbed or perturbed-symmetric")
-    add("--solver", help="pi: direct (default) or fixed-point")
-    add("--errors", type=Path, metavar="FILE", help="pi, extended: the forecast error ensemble")
-    add("--errors-out", type=Path, metavar="FILE", help="write the analysed error ensemble")
+    add("--error-ensemble", type=Path, metavar="FILE",
+        help="pi: the forecast errors of the extended algorithm")
+    add("--error-ensemble-out", type=Path, metavar="FILE", help="write the analysed errors")
     add("--position-std", type=float, metavar="PIXELS",
         help="morphing: the error of the observed position (default: 1)")
     add("--margin", type=int, metavar="PIXELS",
