@@ -1,6 +1,7 @@
 """The spectral filter against the best plain script that does the same update."""
 
 import numpy as np
+import pyfftw
 import pytest
 import pywt
 import scipy.fft
@@ -156,11 +157,12 @@ def test_ten_times_the_size(record, peak_bytes, best_time):
 def test_share_of_the_limit(compare):
     """The call reads the ensemble six times, writes it three times, and runs four FFT passes."""
     x, y = problem(32, (512, 512))
-    plan = plan_cache().take(16, 512, x.dtype)
+    tile = pyfftw.zeros_aligned((2, 16, 516), complex)[..., :512]
+    plan = pyfftw.FFTW(*tile, flags=["FFTW_ESTIMATE"])
 
     def bare():
         for _ in range(4 * x.size // (2 * 16 * 512)):
-            plan.forward()
+            plan.execute()
         out = x.copy()
         for _ in range(2):
             np.negative(out, out=out)

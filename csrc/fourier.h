@@ -1,48 +1,69 @@
-/* The passes before and after FFTW that make its complex FFT an orthonormal transform of real
- * fields, one axis at a time.
+/* The passes around FFTW that make an orthonormal transform of real fields along one axis.
  *
- * Two real lines a and b go through one FFT, as V = FFT(a + ib). Items are such complex lines.
- * `gather` copies a tile of them into a buffer that stays in cache, FFTW transforms the buffer's
- * rows, which is its fastest case, and `scatter` puts the result back.
- *
- * DCT-II (Makhoul 1980). The even samples are put first, and the odd ones follow in reverse.
- * Then, with t(k) = exp(−iπk/2n)/√(2n) and t(0) = 1/√n,
- *     X(k) = t(k)·V(k) + conj t(k)·V(n−k),    V(k)/n = conj t(k)·(X(k) − i·X(n−k)),
- * where the second term is absent at k = 0. Re X and Im X are the coefficients of a and b.
- *
- * DST-II is the DCT of the line with its odd samples negated, in reverse order of modes. That
- * order is kept.
- *
- * FFT. Along the last axis, A(k) = (V(k) + conj V(−k))/2 and B(k) = (V(k) − conj V(−k))/2i. The
- * modes 0 < k < n/2 are stored as √2·(Re, Im), row after row, and the real modes 0 and n/2 go to
- * `edges`. Along the other axes, each (Re, Im) is a complex line already. */
+ * Lines are copied into a *tile* that stays in cache: `width` reals at each of its *places*, one
+ * lane per line. Two neighbouring lanes are one complex line, so every pass is a plain loop over
+ * vectors, whatever the length. transforms/fourier_tables.py derives the tables. */
 #ifndef FK_FOURIER_H
 #define FK_FOURIER_H
 
 #include "dispatch.h"
 
-enum { FK_FFT = 0, FK_DCT = 1, FK_DST = 2 };
-
-/* Each field is (outer, length, inner), and is transformed along `length`. */
 typedef struct {
-    int kind, inverse;
-    int64_t outer, length, inner;
-    const void *source; /* (fields, size), rows `source_stride` apart */
-    void *target;       /* likewise; may be `source` */
-    int64_t source_stride, target_stride;
-    const void *mean;       /* rows only: (size) or NULL; subtracted forward, added on the way back */
-    void *edges;            /* rows of the FFT only: (fields, 1 or 2, outer) */
-    void *before, *after;   /* FFTW's input and output: complex (items, pitch) */
-    int64_t pitch;
-    const void *twiddles;   /* (2, length): Re t and Im t */
-} fk_fourier_job;
+    void *at;      /* (places, width), on a cache line */
+    int64_t width; /* fills whole cache lines */
+} fk_tile;
 
-/* For inner = 1: an item is two neighbouring rows of one field. In place, the inverse must take
- * its tiles from last to first, because the FFT's rows grow. */
-FK_KERNEL(fk_fourier_gather_rows, fk_fourier_job)
-FK_KERNEL(fk_fourier_scatter_rows, fk_fourier_job)
-/* Otherwise: an item is two neighbouring columns. */
-FK_KERNEL(fk_fourier_gather_columns, fk_fourier_job)
-FK_KERNEL(fk_fourier_scatter_columns, fk_fourier_job)
+/* Load: tile[places[j]] = weights[j]·(value j − mean).
+ * Store: value j = weights[j]·tile[places[j]] + mean.
+ *
+ * The values are (fields, planes, length, lines), with one of the last two steps equal to 1. Items
+ * are lanes: one per line, and a spare one after each plane with an odd number of lines, so that
+ * no field shares a complex line with another. A range starts at lane 0 of the tile. */
+typedef struct {
+    fk_tile tile;
+    void *values;
+    int64_t planes, length, lines;
+    int64_t field_step, plane_step, value_step, line_step;
+    const int64_t *places; /* (length) */
+    const void *weights;   /* (length) */
+    const void *mean;      /* laid out as one field, or NULL; needs a value_step of 1 */
+} fk_lines_job;
+
+FK_KERNEL(fk_load_lines, fk_lines_job)
+FK_KERNEL(fk_store_lines, fk_lines_job)
+
+enum { FK_LARGEST_RADIX = 127 };
+
+/* The first steps of an FFT by decimation in frequency, in place. Each cuts every block of places
+ * into `radix` blocks, whose own FFTs hold every radix-th frequency. Items are all the steps. */
+typedef struct {
+    fk_tile tile;
+    int64_t length;
+    const int64_t *radices; /* 2, 4, 8, or odd up to FK_LARGEST_RADIX */
+    const void *roots;      /* complex (length): exp(−2πik/length) */
+} fk_radix_job;
+
+FK_KERNEL(fk_radix_steps, fk_radix_job)
+
+/* From the modes V = V(k) and W = V(−k) of a complex line to coefficients of its two real lines,
+ * in place: with S = V + W and T = i(V − W), they are c·S + s·T and c·T − s·S. Items are pairs. */
+typedef struct {
+    fk_tile tile;
+    const int64_t *pairs; /* (items, 2): the places of V and W */
+    const void *turns;    /* (items, 2): c and s, with c² + s² = ½ */
+    int inverse;
+} fk_pairing_job;
+
+FK_KERNEL(fk_pair_modes, fk_pairing_job)
+
+/* tile[k] = factors[k]·source[places[k]], with a source as wide as the tile. Items are k. */
+typedef struct {
+    fk_tile tile;
+    const void *source;
+    const int64_t *places;
+    const void *factors; /* complex */
+} fk_chirp_job;
+
+FK_KERNEL(fk_chirp, fk_chirp_job)
 
 #endif

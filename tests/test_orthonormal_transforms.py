@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import pywt
+import scipy.fft
 import spectral_formulas as plain
 from hypothesis import given
 from hypothesis import strategies as st
@@ -28,6 +29,22 @@ def test_every_small_length_matches_the_reference(basis, simd, rng):
         transform = fe.transforms.get(basis, length)
         assert_allclose(transform.forward(x), plain.transform(basis, x), rtol=0, atol=1e-13)
         assert_allclose(transform.inverse(plain.transform(basis, x)), x, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("basis", ["dct", "dst", "fft"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_every_kind_of_factor_matches_scipy_along_rows_and_columns(basis, dtype, simd, rng):
+    smooth = [128, 256, 512, 1024, 2048, 4096, 360, 720, 625, 729, 343, 1001]
+    one_large_factor = [127, 361, 721, 2 * 113]
+    by_convolution = [131, 181, 2 * 131, 257, 509, 577]
+    reference = {"dct": scipy.fft.dctn, "dst": scipy.fft.dstn, "fft": scipy.fft.fftn}[basis]
+    tolerance = 50 * np.finfo(dtype).eps
+    for length in smooth + one_large_factor + by_convolution:
+        for shape in (length, 21), (21, length):
+            x = rng.standard_normal(shape).astype(dtype)
+            transform, expected = fe.transforms.get(basis, shape), reference(x, norm="ortho")
+            assert_allclose(transform.forward(x), expected, rtol=0, atol=tolerance)
+            assert_allclose(transform.inverse(expected), x, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("basis", BASES, ids=str)

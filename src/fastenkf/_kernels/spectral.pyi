@@ -4,12 +4,11 @@ from fastenkf.arrays import Array
 
 def fourier_axis(
     buffers: Array,
-    execute: Callable[[], None],
-    kind: int,
-    inverse: bool,
-    view: tuple[int, int, int],
-    items: int,
-    twiddles: Array,
+    finish: list[Callable[[], None]] | None,
+    tables: tuple[object, ...],
+    planes: int,
+    lines: int,
+    are_rows: bool,
     source: Array,
     target: Array,
     mean: Array | None,

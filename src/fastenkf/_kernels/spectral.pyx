@@ -1,5 +1,6 @@
 """Orthonormal transforms, and operations on their modes. Rows of 2-D arrays are contiguous."""
 
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cython cimport floating
 from libc.stdint cimport int64_t, uint32_t
 from libc.stdlib cimport calloc, free
@@ -8,22 +9,37 @@ from fastenkf._kernels.cpu cimport check, variant
 
 
 cdef extern from "fourier.h" nogil:
-    ctypedef struct fk_fourier_job:
-        int kind, inverse
-        int64_t outer, length, inner
-        const void *source
-        void *target
-        int64_t source_stride, target_stride
+    ctypedef struct fk_tile:
+        void *at
+        int64_t width
+    ctypedef struct fk_lines_job:
+        fk_tile tile
+        void *values
+        int64_t planes, length, lines
+        int64_t field_step, plane_step, value_step, line_step
+        const int64_t *places
+        const void *weights
         const void *mean
-        void *edges
-        void *before
-        void *after
-        int64_t pitch
-        const void *twiddles
-    int fk_fourier_gather_rows(int, const fk_fourier_job *, int64_t, int64_t)
-    int fk_fourier_scatter_rows(int, const fk_fourier_job *, int64_t, int64_t)
-    int fk_fourier_gather_columns(int, const fk_fourier_job *, int64_t, int64_t)
-    int fk_fourier_scatter_columns(int, const fk_fourier_job *, int64_t, int64_t)
+    ctypedef struct fk_radix_job:
+        fk_tile tile
+        int64_t length
+        const int64_t *radices
+        const void *roots
+    ctypedef struct fk_pairing_job:
+        fk_tile tile
+        const int64_t *pairs
+        const void *turns
+        int inverse
+    ctypedef struct fk_chirp_job:
+        fk_tile tile
+        const void *source
+        const int64_t *places
+        const void *factors
+    int fk_load_lines(int, const fk_lines_job *, int64_t, int64_t)
+    int fk_store_lines(int, const fk_lines_job *, int64_t, int64_t)
+    int fk_radix_steps(int, const fk_radix_job *, int64_t, int64_t)
+    int fk_pair_modes(int, const fk_pairing_job *, int64_t, int64_t)
+    int fk_chirp(int, const fk_chirp_job *, int64_t, int64_t)
 
 
 cdef extern from "wavelet.h" nogil:
@@ -99,33 +115,89 @@ cdef const void *first_of(const floating[::1] optional) noexcept:
     return &optional[0]
 
 
-def fourier_axis(floating[:, :, ::1] buffers, execute, int kind, bint inverse, tuple view,
-                 int64_t items, const floating[:, ::1] twiddles, const floating[:, :] source,
-                 floating[:, :] target, const floating[::1] mean, floating[:, ::1] edges):
-    """Transform fields along the middle axis of their `view`, a tile of `items` at a time.
+cdef void *address(table) except? NULL:
+    """Where a contiguous array begins, at a tenth of the cost of a memoryview."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(table, &view, PyBUF_C_CONTIGUOUS)
+    cdef void *first = view.buf
+    PyBuffer_Release(&view)
+    return first
 
-    `execute` runs the FFT from the complex rows of `buffers[0]` to those of `buffers[1]`.
+
+cdef fk_lines_job lines_job(fk_tile tile, fk_layer fields, int64_t planes, int64_t lines,
+                            bint are_rows, gather) except *:
+    cdef int64_t length = len(gather.places)
+    return fk_lines_job(
+        tile, fields.at, planes, length, lines, fields.stride, length * lines,
+        1 if are_rows else lines, length if are_rows else 1,
+        <int64_t *>address(gather.places), address(gather.factors), NULL)
+
+
+def fourier_axis(floating[:, :, ::1] buffers, finish, tables, int64_t planes, int64_t lines,
+                 bint are_rows, const floating[:, :] source, floating[:, :] target,
+                 const floating[::1] mean, floating[:, :] edges):
+    """Transform every line of the fields, a tile at a time.
+
+    A field is (planes, length, lines), or (lines, length) if the lines `are_rows`. There is one
+    tile in `buffers`, or two for chirps, and `finish[t]` runs FFTW on tile t.
     """
-    cdef fk_layer read = rows_of[floating](source), written = rows_of[floating](target)
-    cdef fk_fourier_job job = fk_fourier_job(
-        kind, inverse, view[0], view[1], view[2], read.at, written.at, read.stride, written.stride,
-        first_of[floating](mean), NULL, &buffers[0, 0, 0], &buffers[1, 0, 0], buffers.shape[2] // 2,
-        &twiddles[0, 0])
-    if edges is not None:
-        job.edges = &edges[0, 0]
+    fft = tables.fft
+    cdef bint inverse = tables.inverse, has_edges = edges is not None
+    cdef int has_chirps = len(fft.chirps) > 0
+    cdef int64_t width = buffers.shape[2], pairs = len(tables.pairs), steps = len(fft.radices)
+    cdef fk_tile[2] tile = [
+        fk_tile(&buffers[0, 0, 0], width), fk_tile(&buffers[has_chirps, 0, 0], width)]
+    cdef fk_tile of_modes = tile[not inverse]
+
+    cdef fk_lines_job edge, load = lines_job(
+        tile[0], rows_of[floating](source), planes, lines, are_rows,
+        tables.modes if inverse else tables.samples)
+    cdef fk_lines_job store = lines_job(
+        tile[1], rows_of[floating](target), planes, lines, are_rows,
+        tables.samples if inverse else tables.modes)
+    (&store if inverse else &load).mean = first_of[floating](mean)
+    if has_edges:
+        edge = lines_job(of_modes, rows_of[floating](edges), 1, lines, False, tables.edges)
+    cdef fk_pairing_job pairing = fk_pairing_job(
+        of_modes, <int64_t *>address(tables.pairs), address(tables.turns), inverse)
+    cdef fk_radix_job radix = fk_radix_job(
+        tile[0], fft.size, <int64_t *>address(fft.radices), address(fft.roots))
+    cdef fk_chirp_job[3] chirps
+    cdef int64_t[3] chirp_lengths
+    cdef int t
+    for t, (places, factors) in enumerate(fft.chirps):
+        chirps[t] = fk_chirp_job(
+            tile[1 - t % 2], tile[t % 2].at, <int64_t *>address(places), address(factors))
+        chirp_lengths[t] = len(places)
+
     cdef int chosen = variant(sizeof(floating))
-    cdef int64_t tile = buffers.shape[1], tiles = (items + tile - 1) // tile, turn, start = 0
-    gather = fk_fourier_gather_rows if job.inner == 1 else fk_fourier_gather_columns
-    scatter = fk_fourier_scatter_rows if job.inner == 1 else fk_fourier_scatter_columns
-    for turn in range(tiles + 1):
-        with nogil:
-            if turn > 0:
-                scatter(chosen, &job, start, min(start + tile, items))
-            start = tile * (tiles - 1 - turn if inverse and edges is not None else turn)
-            if turn < tiles:
-                gather(chosen, &job, start, min(start + tile, items))
-        if turn < tiles:
-            execute()
+    cdef int64_t lanes = target.shape[0] * planes * (lines + lines % 2)
+    cdef int64_t tiles = (lanes + width - 1) // width, turn, start, stop
+    with nogil:
+        for turn in range(tiles):
+            # Rows of modes are shorter than rows of samples, which overwrite them from the end.
+            start = width * (tiles - 1 - turn if inverse and has_edges else turn)
+            stop = min(start + width, lanes)
+            fk_load_lines(chosen, &load, start, stop)
+            if inverse:
+                if has_edges:
+                    fk_load_lines(chosen, &edge, start, stop)
+                fk_pair_modes(chosen, &pairing, 0, pairs)
+            for t in range(has_chirps, -1, -1):
+                if has_chirps:
+                    fk_chirp(chosen, &chirps[1 - t], 0, chirp_lengths[1 - t])
+                radix.tile = tile[t]
+                fk_radix_steps(chosen, &radix, 0, steps)
+                if finish is not None:
+                    with gil:
+                        finish[t]()
+            if has_chirps:
+                fk_chirp(chosen, &chirps[2], 0, chirp_lengths[2])
+            if not inverse:
+                fk_pair_modes(chosen, &pairing, 0, pairs)
+                if has_edges:
+                    fk_store_lines(chosen, &edge, start, stop)
+            fk_store_lines(chosen, &store, start, stop)
 
 
 def wavelet(floating[:, :, ::1] scratch, const int64_t[:, ::1] steps, const double[:, ::1] filters,

@@ -4,89 +4,100 @@ from __future__ import annotations
 
 import math
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from fastenkf._kernels import spectral as kernels
 from fastenkf.arrays import Array
 from fastenkf.transforms.basis import Basis, moving_average
+from fastenkf.transforms.fourier_tables import Kind, tables
 from fastenkf.transforms.plans import plan_cache
 
-# A tile and its transform stay in a second-level cache.
-_TILE_BYTES = 1 << 17
-_FEWEST_COLUMNS = 8
+_TILE_BYTES = 1 << 18  # stays in a second-level cache
+_CACHE_LINE = 64
+_WIDEST_TILE = 15  # in cache lines
 
 
-class _ThroughFFTW(Basis):
-    _kind: int  # as in csrc/fourier.h
+class _Axis(NamedTuple):
+    """A field seen as (planes, length, lines), or as (lines, length) if the lines are its rows."""
 
-    def __init__(self, shape: tuple[int, ...], row_of_modes: int | None = None) -> None:
-        super().__init__(shape)
-        lengths = [n for n in shape if n > 1] or [1]
-        modes = [*lengths[:-1], lengths[-1] if row_of_modes is None else row_of_modes]
-        # Each axis as (outer, length, inner).
-        self._rows = self.size // lengths[-1], lengths[-1], 1
-        self._columns = [
-            (math.prod(modes[:k]), modes[k], math.prod(modes[k + 1 :]))
-            for k in range(len(modes) - 1 if modes[-1] else 0)
-        ]
-        self._twiddles = {
-            (n, size): _twiddles(n).astype(f"f{size}") for n in lengths for size in (4, 8)
-        }
+    kind: Kind
+    planes: int
+    length: int
+    lines: int
+    are_rows: bool
 
-    def _transform(
-        self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
-    ) -> None:
-        inverse = values is None
-        if values is not None:
-            self._along(self._rows, inverse, values, fields, mean, edges)
-        for view in self._columns:
-            self._along(view, inverse, fields, fields)
-        if inverse:
-            self._along(self._rows, inverse, fields, fields, mean, edges)
-
-    def _along(
+    def transform(
         self,
-        view: tuple[int, int, int],
         inverse: bool,
         source: Array,
         target: Array,
         mean: Array | None = None,
         edges: Array | None = None,
     ) -> None:
-        length = view[1]
-        lines, tile = _tiling(len(target), view, target.itemsize)
-        plan = plan_cache().take(tile, length, target.dtype)
+        found = tables(self.kind, self.length, inverse, target.dtype)
+        fft, count = found.fft, 2 if found.fft.chirps else 1
+        lanes = len(target) * self.planes * (self.lines + self.lines % 2)
+        width = _tile_width(lanes, count * fft.size, target.itemsize)
+        plan = plan_cache().take(count, fft.size, fft.last, width, target.dtype)
         kernels.fourier_axis(
-            plan.buffers, plan.backward if inverse else plan.forward, self._kind, inverse, view,
-            lines, self._twiddles[length, target.itemsize], source, target, mean, edges,
+            plan.buffers, plan.finish, found, self.planes, self.lines, self.are_rows,
+            source, target, mean, edges,
         )  # fmt: skip
         plan_cache().give_back(plan)
 
 
 @lru_cache(maxsize=256)
-def _tiling(fields: int, view: tuple[int, int, int], itemsize: int) -> tuple[int, int]:
-    """The number of complex lines along an axis, and how many make a tile."""
-    outer, length, inner = view
-    lines = fields * ((outer + 1) // 2 if inner == 1 else outer * ((inner + 1) // 2))
-    most = max(_TILE_BYTES // (2 * length * itemsize), min(inner, _FEWEST_COLUMNS))
-    return lines, math.ceil(lines / math.ceil(lines / most))
+def _tile_width(lanes: int, places: int, itemsize: int) -> int:
+    """Whole cache lines, such that few tiles hold the lanes and the last is nearly full too."""
+    line = _CACHE_LINE // itemsize
+    most = max(2, min(_TILE_BYTES // (places * _CACHE_LINE), _WIDEST_TILE))
+    # With a multiple of four lines, the places would crowd into a few sets of the cache.
+    widths = [count * line for count in range(1, most + 1) if count % 4]
+    return min(widths, key=lambda width: math.ceil(lanes / width) * (width + 2 * line))
 
 
-def _twiddles(n: int) -> Array:
-    factors = np.exp(-0.5j * np.pi / n * np.arange(n)) / math.sqrt(2 * n)
-    factors[0] = 1 / math.sqrt(n)
-    return np.array([factors.real, factors.imag])
+class _ThroughFFTW(Basis):
+    _row_kind: Kind
+    _column_kind: Kind
+
+    def __init__(self, shape: tuple[int, ...], row_of_modes: int | None = None) -> None:
+        super().__init__(shape)
+        *leading, length = [n for n in shape if n > 1] or [1]
+        modes = [*leading, length if row_of_modes is None else row_of_modes]
+        self._rows = _Axis(self._row_kind, 1, length, self.size // length, True)
+        self._columns = [
+            _Axis(self._column_kind, math.prod(modes[:k]), n, math.prod(modes[k + 1 :]), False)
+            for k, n in enumerate(leading)
+            if modes[-1]
+        ]
+
+    @property
+    def batch(self) -> int:
+        # Fields of few rows must fill the narrowest tile between them.
+        return max(super().batch, _CACHE_LINE // 4 // (self._rows.lines + self._rows.lines % 2))
+
+    def _transform(
+        self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
+    ) -> None:
+        inverse = values is None
+        if values is not None:
+            self._rows.transform(inverse, values, fields, mean, edges)
+        for axis in self._columns:
+            axis.transform(inverse, fields, fields)
+        if inverse:
+            self._rows.transform(inverse, fields, fields, mean, edges)
 
 
 class Cosine(_ThroughFFTW):
-    _kind = 1
+    _row_kind = _column_kind = "cosine"
 
 
 class Sine(_ThroughFFTW):
     """Its coefficients run from the highest mode to the lowest."""
 
-    _kind = 2
+    _row_kind = _column_kind = "sine"
 
     def to_public(self, coefficients: Array) -> Array:
         return coefficients[:, ::-1].copy()
@@ -97,7 +108,8 @@ class Sine(_ThroughFFTW):
 class Fourier(_ThroughFFTW):
     """The FFT of a real field: one mode of each conjugate pair, then the real modes."""
 
-    _kind = 0
+    _row_kind = "real"
+    _column_kind = "complex"
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         *leading, length = [n for n in shape if n > 1] or [1]
@@ -130,7 +142,7 @@ class Fourier(_ThroughFFTW):
     @cached_property
     def _own(self) -> Array:
         """Each mode's flat index in the full spectrum."""
-        rows, length, _ = self._rows
+        rows, length = self._rows.lines, self._rows.length
         flat = np.arange(self.size, dtype=np.min_scalar_type(-self.size)).reshape(rows, length)
         edges = flat[:, [0, length // 2][: self._edge_count]].T
         split = self._edge_basis.pairs if self._edge_basis else 0

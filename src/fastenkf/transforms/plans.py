@@ -10,28 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf.transforms.basis import padded_length
-
 _MOST_PLANS = 64
 _MOST_BYTES = 64 << 20
 
 
 class Plan:
-    """Complex FFTs of `count` rows, from `buffers[0]` to `buffers[1]`."""
+    """`count` tiles of `(size, width)` reals, and for each the FFTs of its blocks of `last` places.
 
-    def __init__(self, count: int, length: int, dtype: np.dtype[Any]) -> None:
+    Two neighbouring lanes are one complex line. The FFTs are done in place.
+    """
+
+    def __init__(self, count: int, size: int, last: int, width: int, dtype: np.dtype[Any]) -> None:
         import pyfftw  # slow to import, and most filters never need it
 
-        self.key = count, length, dtype
-        complex_dtype = np.result_type(dtype, np.complex64)
-        pitch = padded_length(length, complex_dtype.itemsize)
-        padded = pyfftw.zeros_aligned((2, count, pitch), complex_dtype, n=64)
-        self.buffers = padded.view(dtype)
-        # Measured plans would stall the first call, and change the bits from run to run.
-        self.forward, self.backward = (
-            pyfftw.FFTW(*padded[..., :length], (1,), direction, ("FFTW_ESTIMATE",)).execute
-            for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
-        )
+        self.key = count, size, last, width, dtype
+        self.buffers = pyfftw.zeros_aligned((count, size, width), dtype, n=64)
+        tiles = self.buffers.view(np.result_type(dtype, np.complex64))
+        blocks = tiles.reshape(count, size // last, last, -1)
+        self.finish: list[Callable[[], None]] | None = None
+        if last > 1:
+            # Measured plans would stall the first call, and change the bits from run to run.
+            flags = ("FFTW_ESTIMATE",)
+            self.finish = [pyfftw.FFTW(one, one, (1,), flags=flags).execute for one in blocks]
 
 
 class _Cache:
