@@ -55,7 +55,9 @@ def map_ranges(task: Callable[[int, int], T], count: int, step: int, threads: in
     """
     if count <= step:
         return [task(0, count)] if count > 0 else []
-    starts = range(0, count, step)
+    starts, progress = range(0, count, step), _progress.get()
+    if threads == 1 and not progress:
+        return [task(start, min(start + step, count)) for start in starts]
     results: list[Any] = [None] * len(starts)
     pending, taking, stopped = iter(starts), threading.Lock(), threading.Event()
 
@@ -75,7 +77,7 @@ def map_ranges(task: Callable[[int, int], T], count: int, step: int, threads: in
 
     helpers = [_pool(os.getpid()).submit(work, None) for _ in range(min(threads, len(starts)) - 1)]
     try:
-        work(_progress.get())
+        work(progress)
     finally:
         started = [helper for helper in helpers if not helper.cancel()]
         wait(started)
