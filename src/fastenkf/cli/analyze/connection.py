@@ -37,12 +37,12 @@ def connect(address: str | None, workers: int | None) -> Iterator[distributed.Cl
         cluster = address
         if cluster is None:
             cluster = stack.enter_context(local_cluster(check_count("--workers", workers)))
-        # A client that fails to connect would leave itself as the process's scheduler.
-        stack.enter_context(dask.config.set(scheduler="dask.distributed"))
         try:
-            client = stack.enter_context(distributed.Client(cluster))
+            # A default client that fails to connect changes Dask's scheduler when it is collected.
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot connect to the scheduler {cluster}: {error}") from None
+        stack.enter_context(client.as_current())
         watch = _Watch(client)
         try:
             watch.wait_for_a_worker()
