@@ -57,16 +57,16 @@ def tables(kind: Kind, n: int, inverse: bool, dtype: np.dtype[Any]) -> Tables:
     fft, place_of_mode = _complex_fft(n, dtype)
     index = place_of_sample = np.arange(n)
     k = np.arange(1, 1 if kind == "complex" else (n + 1) // 2)
-    weights, angles = np.full(n, 1 / math.sqrt(n)), np.zeros(len(k))
+    weights, angle = np.full(n, 1 / math.sqrt(n)), 0.0
     if kind in ("cosine", "sine"):
         place_of_sample = np.where(index % 2, n - 1 - index // 2, index // 2)
-        angles = -0.5 * np.pi / n * k
+        angle = -0.5 * np.pi / n
     if kind == "sine":
         weights[1::2] *= -1
     if inverse:
         place_of_sample, place_of_mode = place_of_mode[-place_of_sample], index
     pairs = np.stack([place_of_mode[k], place_of_mode[-k]], axis=1)
-    turns = np.stack([np.cos(angles), np.sin(angles)], axis=1) * math.sqrt(0.5)
+    turns = np.stack([np.cos(angle * k), np.sin(angle * k)], axis=1) * math.sqrt(0.5)
     modes, edges = _gather(place_of_mode, 1, dtype), None
     if kind == "real":
         modes = _gather(pairs.ravel(), np.tile([1, -1], len(k)), dtype)
