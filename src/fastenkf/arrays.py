@@ -10,6 +10,8 @@ from fastenkf.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 
+_HUGE_PAGE = 1 << 21
+
 
 def as_numbers(name: str, given: Any) -> Array:
     """`given` as an array of real numbers, in its own dtype and with its mask if it has one."""
@@ -51,9 +53,13 @@ def first_index(where: Array) -> tuple[int, ...]:
 
 
 def empty_aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """An empty array that, if large, starts on a cache line, so that no vector straddles two."""
+    """An empty array that starts on a cache line or a huge page, as far as its size warrants.
+
+    Then no vector straddles two lines, and no part of it is faulted in by small pages.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < 1 << 16:
         return np.empty(shape, dtype)
-    block = np.empty(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, block, -block.ctypes.data % 64)
+    boundary = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else 64  # NumPy asks for none below that
+    block = np.empty(size + boundary, np.uint8)
+    return np.ndarray(shape, dtype, block, -block.ctypes.data % boundary)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastenkf._kernels import statistics as kernels
-from fastenkf.arrays import Array
+from fastenkf.arrays import Array, empty_aligned
 from fastenkf.errors import InputError
 from fastenkf.parallel import map_ranges
 
-_VALUES_PER_TASK = 1 << 15
+_VALUES_PER_TASK = 1 << 18
+_FEWEST_POINTS = 512
 
 
 class Moments(NamedTuple):
@@ -22,8 +23,9 @@ def moments(members: Array, threads: int = 1) -> Moments:
     """Mean and sample variance along the first axis, in float64; NaN where any member is."""
     flat = np.ascontiguousarray(members).reshape(len(members), -1)
     size = flat.shape[1]
-    mean, variance = np.empty(size), np.empty(size)
-    map_ranges(partial(kernels.moments, flat, mean, variance), size, _VALUES_PER_TASK, threads)
+    mean, variance = empty_aligned((2, size), np.float64)
+    step = max(_FEWEST_POINTS, _VALUES_PER_TASK // len(flat))
+    map_ranges(partial(kernels.moments, flat, mean, variance), size, step, threads)
     return Moments(mean.reshape(members.shape[1:]), variance.reshape(members.shape[1:]))
 
 
