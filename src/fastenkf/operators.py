@@ -33,7 +33,8 @@ class Selection:
         return self.index
 
     def predict(self, state: Sequence[Array]) -> Array:
-        return np.array(self.pick(state[self.variable]), np.float64)
+        is_view = isinstance(self.index, slice)
+        return self.pick(state[self.variable]).astype(np.float64, order="C", copy=is_view)
 
     def subset(self, keep: Array) -> Selection:
         return Selection(self.variable, self.indices()[keep])
