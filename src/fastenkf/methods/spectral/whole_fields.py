@@ -11,6 +11,7 @@ gain for the mean. The coefficients live in the analysis array, so that nothing 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -95,7 +96,7 @@ def update_whole_fields(
             basis.synthesise(layer.analysis, layer.mean, threads)
 
     # Layers go in groups that share the drawing of the noise, while their gains stay small.
-    group = max(count, len(z[0]) // 8)
+    group = max(count, len(z[0]) // 8, math.isqrt(len(others)))
     outer, inner = (threads, 1) if z[0].size < _SMALL_LAYER else (1, threads)
     map_ranges(lambda start, stop: update_others(start, stop, inner), len(others), group, outer)
 
