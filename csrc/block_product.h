@@ -7,7 +7,7 @@
 
 #include "simd.h"
 
-enum { HEIGHT = 4, WIDTH = 3, LINE = 64 / sizeof(real) /* values in a cache line */ };
+enum { HEIGHT = 4, WIDTH = 3 };
 
 #define UNROLLED _Pragma("GCC unroll 8")
 /* A step that keeps the registers to itself, and shows in a profile under its own name. */

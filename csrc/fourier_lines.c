@@ -2,7 +2,7 @@
 #include "fourier.h"
 #include "shuffles.h"
 
-enum { LINE = 64 / sizeof(real), AHEAD = 4 };
+enum { AHEAD = 4 };
 
 INLINE int64_t lanes_per_plane(const fk_lines_job *job) { return round_up(job->lines, 2); }
 
@@ -55,8 +55,7 @@ INLINE row_group find_rows(const fk_lines_job *job, int has_mean, int64_t lane, 
     row_group rows;
     int64_t plane = lane / lanes_per_plane(job), line = lane % lanes_per_plane(job);
     real *first = plane_at(job, plane);
-#pragma GCC unroll 16
-    for (int r = 0; r < LANES; r++) {
+    EVERY_LANE(r) {
         const int64_t offset = min64(line, job->lines - 1) * job->line_step;
         rows.values[r] = first + offset;
         rows.mean[r] = has_mean ? (const real *)job->mean + offset : NULL;
@@ -71,8 +70,7 @@ INLINE void move_square(const fk_lines_job *job, const row_group *rows, int load
                         int64_t j, real *lanes) {
     const vreal weights = v_load((const real *)job->weights + j);
     vreal v[LANES];
-#pragma GCC unroll 16
-    for (int i = 0; i < LANES; i++)
+    EVERY_LANE(i)
         if (!load)
             v[i] = v_load(lanes + job->places[j + i] * job->tile.width);
         else if (has_mean)

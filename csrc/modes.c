@@ -79,7 +79,7 @@ static void draw(const fk_gain_job *job, const gain_tile *t, int64_t b, int64_t 
     memcpy(noise.key, job->key, sizeof noise.key);
     for (int64_t i = 0; i < t->count; i += 2 * FK_NORMALS_BLOCK) {
         const int64_t stop = min64(i + 2 * FK_NORMALS_BLOCK, t->count);
-        for (int64_t k = i; k < stop; k += 64 / sizeof(real)) __builtin_prefetch(source + k, 0, 2);
+        for (int64_t k = i; k < stop; k += LINE) __builtin_prefetch(source + k, 0, 2);
         noise.out = draws + i;
         FK_NAME_F32(fk_normals)(&noise, t->at + i, t->at + stop);
     }

@@ -3,7 +3,7 @@
  * The pass along x costs more per value, so it runs on whichever side has fewer rows. */
 #include "separable.h"
 
-#include "simd.h"
+#include "row_lanes.h"
 
 enum { UNROLL = 4 };
 
@@ -36,35 +36,16 @@ static void along_y(const fk_band *band, const real *in, int64_t width, real *ou
     }
 }
 
-/* Fills `lanes` (width) from `rows` rows, at most LANES; spare lanes repeat the last row. */
-INLINE void rows_to_lanes(const real *from, int64_t stride, int64_t rows, int64_t width,
-                          vreal *lanes) {
-    const real *row[LANES];
-    for (int r = 0; r < LANES; r++) row[r] = from + min64(r, rows - 1) * stride;
-    for (int64_t x = 0; x < width; x++) {
-        vreal v = {0};
-        for (int r = 0; r < LANES; r++) v[r] = row[r][x];
-        lanes[x] = v;
-    }
-}
-
-INLINE void lanes_to_rows(const vreal *lanes, int64_t rows, int64_t width, real *to,
-                          int64_t stride) {
-    for (int64_t r = 0; r < rows; r++)
-        for (int64_t x = 0; x < width; x++) to[r * stride + x] = lanes[x][r];
-}
-
 /* Vectorised by giving each lane a row of its own. */
 static void along_x(const fk_band *band, const real *in, int64_t height, real *out, vreal *lanes) {
     const int64_t taps = band->taps;
     vreal *sums = lanes + band->columns;
     for (int64_t y = 0; y < height; y += LANES) {
-        const int64_t rows = min64(LANES, height - y);
-        rows_to_lanes(in + y * band->columns, band->columns, rows, band->columns, lanes);
+        rows_to_lanes(in + y * band->columns, band->columns, height - y, band->columns, lanes, 1);
         for (int64_t i = 0; i < band->rows; i++)
             sum_rows((const real *)band->weights + i * taps, taps,
                      (const real *)(lanes + band->first[i]), LANES, 1, (real *)(sums + i));
-        lanes_to_rows(sums, rows, band->rows, out + y * band->rows, band->rows);
+        lanes_to_rows(sums, 1, height - y, band->rows, out + y * band->rows, band->rows);
     }
 }
 

@@ -38,13 +38,15 @@ typedef VECTOR_OF(int32_t, LANES) vlanes;
 INLINE vreal v_swap_parts(vreal v) { return SHUFFLE(v, v, NEIGHBOUR, 1); }
 INLINE vreal v_imaginary(real x) { return x * (vreal){EACH_LANE(SIGN, 1)}; }
 
-#define EXCHANGE_BLOCKS(v, s)                                    \
-    _Pragma("GCC unroll 16") for (int r = 0; r < LANES; r++)     \
-        if (!(r & s)) {                                          \
-            const vreal upper = v[r], lower = v[r + s];          \
-            v[r] = SHUFFLE(upper, lower, LOW_BLOCKS, s);         \
-            v[r + s] = SHUFFLE(upper, lower, HIGH_BLOCKS, s);    \
-        }
+/* A loop that is unrolled, so that an array of one vector per lane stays in registers. */
+#define EVERY_LANE(r) _Pragma("GCC unroll 16") for (int r = 0; r < LANES; r++)
+
+#define EXCHANGE_BLOCKS(v, s)                             \
+    EVERY_LANE(r) if (!(r & s)) {                         \
+        const vreal upper = v[r], lower = v[r + s];       \
+        v[r] = SHUFFLE(upper, lower, LOW_BLOCKS, s);      \
+        v[r + s] = SHUFFLE(upper, lower, HIGH_BLOCKS, s); \
+    }
 
 INLINE void v_transpose(vreal v[LANES]) {
     EXCHANGE_BLOCKS(v, 1)

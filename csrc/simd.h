@@ -42,6 +42,8 @@ typedef vfloat vreal;
 typedef vfmask vmask;
 #endif
 
+enum { LINE = 64 / sizeof(real) }; /* values in a cache line */
+
 /* Defines load, store, splat, select, abs, min, max, sqrt, sum and any under one prefix. */
 #define VECTOR_FUNCTIONS(prefix, vector, mask, scalar, lanes, root)                          \
     INLINE vector prefix##load(const scalar *from) {                                         \

@@ -6,7 +6,7 @@
  * constant and a large mean costs no precision. */
 #include "warps.h"
 
-#include "simd.h"
+#include "row_lanes.h"
 
 enum { RUN = 256, PIVOTS = 32 };
 typedef VECTOR_OF(real, 4) quad;
@@ -47,12 +47,13 @@ enum { GROUPS = 4, BAND = GROUPS * LANES };
 
 static void fit_rows(const real *image, real offset, int64_t rows, int64_t nx, real *spline,
                      int64_t stride, real *band, const real *pivots) {
-    for (int64_t r = 0; r < BAND; r++)
-        for (int64_t x = 0; x < nx; x++)
-            band[(x + 1) * BAND + r] = r < rows ? image[r * nx + x] - offset : 0;
-    fit(band + BAND, nx, BAND, BAND, pivots);
-    for (int64_t r = 0; r < rows; r++)
-        for (int64_t x = 0; x < stride; x++) spline[r * stride + x] = band[x * BAND + r];
+    vreal *lanes = (vreal *)band;
+    for (int64_t r = 0; r < rows; r += LANES)
+        rows_to_lanes(image + r * nx, nx, rows - r, nx, lanes + GROUPS + r / LANES, GROUPS);
+    for (int64_t k = BAND; k < (nx + 1) * BAND; k++) band[k] -= offset;
+    fit(band + BAND, nx, BAND, round_up(rows, LANES), pivots);
+    for (int64_t r = 0; r < rows; r += LANES)
+        lanes_to_rows(lanes + r / LANES, GROUPS, rows - r, stride, spline + r * stride, stride);
 }
 
 int FK_NAME(fk_fit_splines)(const fk_fit_splines_job *job, int64_t start, int64_t stop) {
@@ -76,7 +77,7 @@ int FK_NAME(fk_fit_splines)(const fk_fit_splines_job *job, int64_t start, int64_
 
 /* The first of the four nodes around each position along one axis, and their weights. */
 INLINE void weigh(const double *shift, double origin, double advance, int64_t length, int count,
-                  int32_t *restrict node, real (*restrict weights)[4]) {
+                  int32_t *restrict node, real (*restrict weights)[RUN]) {
     const double end = (double)(length - 1);
     const int32_t last = (int32_t)(length - 2);
     double clamped[RUN];
@@ -89,10 +90,10 @@ INLINE void weigh(const double *shift, double origin, double advance, int64_t le
         const int32_t whole = (int32_t)clamped[i];
         node[i] = whole < last ? whole : last;
         const real t = (real)(clamped[i] - node[i]), s = 1 - t;
-        weights[i][0] = s * s * s * (real)(1.0 / 6);
-        weights[i][1] = (real)(2.0 / 3) + t * t * (t / 2 - 1);
-        weights[i][2] = (real)(2.0 / 3) + s * s * (s / 2 - 1);
-        weights[i][3] = t * t * t * (real)(1.0 / 6);
+        weights[0][i] = s * s * s * (real)(1.0 / 6);
+        weights[1][i] = (real)(2.0 / 3) + t * t * (t / 2 - 1);
+        weights[2][i] = (real)(2.0 / 3) + s * s * (s / 2 - 1);
+        weights[3][i] = t * t * t * (real)(1.0 / 6);
     }
 }
 
@@ -107,7 +108,7 @@ static void warp_run(const fk_warp_job *job, int64_t y, int64_t x, int count) {
     const int64_t ny = job->ny, nx = job->nx, stride = fk_spline_stride(nx), at = y * nx + x;
     const double *ty = job->displacement + at, *tx = ty + ny * nx;
     int32_t row[RUN], column[RUN];
-    real down[RUN][4], across[RUN][4], parts[RUN][4];
+    real down[4][RUN], across[4][RUN], parts[RUN][4];
     weigh(ty, (double)y, 0, ny, count, row, down);
     weigh(tx, (double)x, 1, nx, count, column, across);
     int64_t corner[RUN];
@@ -119,15 +120,16 @@ static void warp_run(const fk_warp_job *job, int64_t y, int64_t x, int count) {
         const real *spline = (const real *)job->splines + k * (ny + 2) * stride;
         for (int i = 0; i < count; i++) {
             const real *c = spline + corner[i];
-            const quad upper = down[i][0] * load_quad(c) + down[i][1] * load_quad(c + stride);
+            const quad upper = down[0][i] * load_quad(c) + down[1][i] * load_quad(c + stride);
             const quad lower =
-                down[i][2] * load_quad(c + 2 * stride) + down[i][3] * load_quad(c + 3 * stride);
-            const quad sum = (upper + lower) * load_quad(across[i]);
+                down[2][i] * load_quad(c + 2 * stride) + down[3][i] * load_quad(c + 3 * stride);
+            const quad sum = upper + lower;
             memcpy(parts[i], &sum, sizeof sum);
         }
         real *restrict out = (real *)job->out + k * ny * nx + at;
         for (int i = 0; i < count; i++)
-            out[i] = offset + ((parts[i][0] + parts[i][1]) + (parts[i][2] + parts[i][3]));
+            out[i] = offset + ((across[0][i] * parts[i][0] + across[1][i] * parts[i][1]) +
+                               (across[2][i] * parts[i][2] + across[3][i] * parts[i][3]));
         /* A pixel that does not move keeps its bits. */
         for (int i = 0; still && i < count; i++)
             if (ty[i] == 0 && tx[i] == 0) out[i] = image[at + i];
