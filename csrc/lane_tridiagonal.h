@@ -42,12 +42,11 @@ INLINE void make_reflector(const tridiagonal *t, int64_t i, vdouble square) {
     t->tau[i] = vd_select(negligible, vd_splat(0), 1 / half_square);
 }
 
-/* For `height` rows from i on: M −= v wᵀ + w vᵀ, and their part of product = M · next. */
-INLINE void update_rows(const tridiagonal *t, int64_t i, int height, const vdouble *restrict v,
-                        const vdouble *restrict w, const vdouble *restrict next,
-                        vdouble *restrict product) {
-    vdouble *restrict rows = t->matrix + i * t->stride;
-    const int64_t stride = t->stride;
+/* The share of `height` rows from i on in `update_and_multiply`. */
+INLINE void update_rows(vdouble *matrix, int64_t stride, int64_t i, int height,
+                        const vdouble *restrict v, const vdouble *restrict w,
+                        const vdouble *restrict next, vdouble *restrict product) {
+    vdouble *restrict rows = matrix + i * stride;
     vdouble sum[2] = {{0}};
     for (int64_t j = 0; j < i; j++) {
         const vdouble vj = v[j], wj = w[j], next_j = next[j];
@@ -69,6 +68,14 @@ INLINE void update_rows(const tridiagonal *t, int64_t i, int height, const vdoub
             if (c < r) sum[c] += entry * next[i + r];
         }
     UNROLLED for (int r = 0; r < height; r++) product[i + r] = sum[r];
+}
+
+/* M −= v wᵀ + w vᵀ on the lower triangle of the first `size` rows, and then product = M · next. */
+INLINE void update_and_multiply(vdouble *matrix, int64_t stride, int64_t size, const vdouble *v,
+                                const vdouble *w, const vdouble *next, vdouble *product) {
+    if (size % 2) update_rows(matrix, stride, 0, 1, v, w, next, product);
+    for (int64_t i = size % 2; i < size; i += 2)
+        update_rows(matrix, stride, i, 2, v, w, next, product);
 }
 
 /* From product = M v for the reflector v in row i + 1, finds the w that makes its reflection
@@ -100,8 +107,7 @@ STEP void tridiagonalize(const tridiagonal *t, vdouble *work) {
     for (int64_t i = size; i > 0; i--) {
         const vdouble *next = t->matrix + i * stride, *v = i < size ? next + stride : nothing;
         make_reflector(t, i, square);
-        if (i % 2) update_rows(t, 0, 1, v, w, next, product);
-        for (int64_t r = i % 2; r < i; r += 2) update_rows(t, r, 2, v, w, next, product);
+        update_and_multiply(t->matrix, stride, i, v, w, next, product);
         square = reflect_last_row(t, i - 1, product, w);
     }
 }

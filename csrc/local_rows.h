@@ -28,17 +28,39 @@ INLINE void scatter_places(const local_system *s, const vdouble *own, int width,
         }
 }
 
-/* out = f(M) x for the f that this filter and space call for, and shift = xᵀ m(M) b. Spoils x. */
+typedef struct {
+    double constant;
+    const double *weights;
+} fractions;
+
+/* The f that this filter and space call for. */
+INLINE fractions choose_function(const local_system *s) {
+    if (s->per_member) return (fractions){0, s->rule->gain};
+    if (s->in_observation_space) return (fractions){0, s->rule->shrink};
+    return (fractions){s->rule->constant, s->rule->transform};
+}
+
+/* From here on, rows come WIDTH at a time. */
+static inline void make_dense(local_system *s) {
+    const fractions f = choose_function(s);
+    form_function(&s->t, f.constant, f.weights, s->function, s->work);
+    if (!s->per_member) from_tridiagonal_basis(&s->t, s->mean_weights, 1);
+    s->is_dense = 1;
+}
+
+/* out = f(M) x, and shift = xᵀ m(M) b. Spoils x. */
 INLINE void apply_function(const local_system *s, vdouble *x, int width, vdouble *out,
                            vdouble *shift) {
-    const fk_rule *rule = s->rule;
-    const int per_member = s->per_member, whole = !per_member && !s->in_observation_space;
-    const double *weights = per_member ? rule->gain : whole ? rule->transform : rule->shrink;
-    to_tridiagonal_basis(&s->t, x, width);
+    if (!s->is_dense) to_tridiagonal_basis(&s->t, x, width);
     for (int c = 0; c < width; c++) shift[c] = vd_splat(0);
-    for (int64_t i = 0; i < s->t.size && !per_member; i++)
+    for (int64_t i = 0; i < s->t.size && !s->per_member; i++)
         UNROLLED for (int c = 0; c < width; c++) shift[c] += s->mean_weights[i] * x[i * width + c];
-    apply_fractions(&s->t, whole ? rule->constant : 0, weights, s->t.poles, x, width, out, s->work);
+    if (s->is_dense) {
+        multiply_lanes(s->function, s->t.stride, s->t.size, x, out);
+        return;
+    }
+    const fractions f = choose_function(s);
+    apply_fractions(&s->t, f.constant, f.weights, s->t.poles, x, width, out, s->work);
     from_tridiagonal_basis(&s->t, out, width);
 }
 

@@ -7,7 +7,7 @@
 #define FK_LOCAL_SYSTEM_H
 
 #include "lane_cholesky.h"
-#include "lane_tridiagonal.h"
+#include "lane_function.h"
 #include "local_update.h"
 #include "neighbour_search.h"
 
@@ -34,7 +34,9 @@ typedef struct {
     /* For correlated errors: R above [S | innovations]ᵀ, and Dᵀ R⁻¹ S with the stride of `t`. */
     vdouble *bordered, *cross;
 
-    vdouble *mean_weights; /* m(T) Qᵀb */
+    int is_dense;          /* whether the rows meet `function` rather than Q and T */
+    vdouble *function;     /* f(M), with the stride of `t` */
+    vdouble *mean_weights; /* m(T) Qᵀb; if dense, m(M) b */
     vdouble *blocks[4];    /* each (members or observations, WIDTH) */
     vdouble *work;
     arena space;
@@ -61,7 +63,7 @@ static inline size_t lay_out(local_system *s, const fk_local_job *job) {
     s->t.diagonal = carve(space, &used, size + 1, vector);
     s->t.off = carve(space, &used, size + 1, vector);
     s->mean_weights = carve(space, &used, size, vector);
-    s->work = carve(space, &used, HEIGHT * WIDTH * (size + 1), vector);
+    s->work = carve(space, &used, HEIGHT * WIDTH * (size + 1) + function_work(size, poles), vector);
     s->t.matrix = carve(space, &used, (size + HEIGHT) * s->t.stride, vector);
     s->t.pivots = carve(space, &used, size * poles, vector);
     s->t.multipliers = carve(space, &used, size * poles, vector);
@@ -75,6 +77,7 @@ static inline size_t lay_out(local_system *s, const fk_local_job *job) {
     const int64_t border = s->rank + job->observations.columns + HEIGHT;
     s->bordered = carve(space, &used, correlated * (s->listed + border) * (s->listed | 1), vector);
     s->cross = carve(space, &used, correlated * border * s->t.stride, vector);
+    s->function = carve(space, &used, !dual * size * s->t.stride, vector);
     return used;
 }
 

@@ -7,6 +7,8 @@
  * A site whose C is too ill-conditioned for that to hold is left untouched, and reported.
  * All arithmetic is in double, whatever the members' precision.
  *
+ * A deep state has many rows per site, and then it pays to form t(C) or the whole transform.
+ *
  * In order: neighbour_search.h finds the observations, local_system.h forms and reduces C,
  * state_tile.h brings the rows, and local_rows.h analyses them. */
 #include "local_update.h"
@@ -42,13 +44,22 @@ static const vdouble *analyse(const workspace *w, const fk_local_job *job, int w
     return out;
 }
 
-/* Whether `rows` rows are cheaper through the whole transform, in multiply-adds at full rate. */
-static int transform_pays(const local_system *s, const fk_local_job *job, int64_t rows) {
-    const int64_t members = s->members, size = s->t.size;
-    int64_t direct = 4 * size * size + 10 * size * s->t.poles;
-    if (s->in_observation_space || s->per_member) direct += 2 * members * s->found.count;
-    if (job->rotation) direct += members * members;
-    return members * direct + rows * members * members < rows * direct;
+/* The cheaper way for `rows` rows through the system, in multiply-adds at full rate. */
+typedef struct {
+    int is_dense;
+    int64_t cost;
+} route;
+
+static route find_route(const local_system *s, const fk_local_job *job, int64_t rows) {
+    const int64_t members = s->members, size = s->t.size, poles = s->t.poles;
+    int64_t around = 20 * members;
+    if (s->in_observation_space || s->per_member) around += 2 * members * s->found.count;
+    if (job->rotation) around += members * members;
+    const int64_t direct = rows * (3 * size * size + 7 * size * poles);
+    const int64_t dense = size * size * (size + 3 * poles + round_up(rows, WIDTH));
+    /* In observation space, the padding's large f would leak into that of sharp observations. */
+    const int is_dense = dense < direct && !s->in_observation_space;
+    return (route){is_dense, rows * around + (is_dense ? dense : direct)};
 }
 
 static int form_transform(workspace *w, const fk_local_job *job) {
@@ -82,15 +93,24 @@ static vdouble take_deviations(const local_system *s, const vdouble *x, vdouble 
     return mean;
 }
 
+/* Forms the matrices that pay for `rows` rows: f(M), the whole transform, both or neither. */
+static int prepare_for_rows(workspace *w, const fk_local_job *job, int64_t rows) {
+    local_system *s = &w->system;
+    const route own = find_route(s, job, rows), units = find_route(s, job, s->members);
+    const int whole = units.cost + rows * s->members * s->members < own.cost;
+    s->is_dense = w->has_transform = 0;
+    if (whole ? units.is_dense : own.is_dense) make_dense(s);
+    return whole ? form_transform(w, job) : FK_OK;
+}
+
 /* Updates `state`, (rows, members). */
 static int update_state(workspace *w, const fk_local_job *job, vdouble *state, int64_t rows) {
     const local_system *s = &w->system;
     const int64_t members = s->members;
-    w->has_transform = 0;
-    if (transform_pays(s, job, rows) && form_transform(w, job)) return FK_NO_MEMORY;
+    if (prepare_for_rows(w, job, rows)) return FK_NO_MEMORY;
     for (int64_t first = 0; first < rows; first += WIDTH, state += WIDTH * members) {
         const int64_t count = min64(WIDTH, rows - first);
-        const int width = count == 1 && !w->has_transform ? 1 : WIDTH;
+        const int width = count == 1 && !w->has_transform && !s->is_dense ? 1 : WIDTH;
         vdouble mean[WIDTH];
         for (int c = 0; c < width; c++)
             mean[c] = take_deviations(s, state + min64(c, count - 1) * members, s->blocks[0] + c,

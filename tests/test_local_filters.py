@@ -84,12 +84,25 @@ def test_long_lists_and_large_ensembles_get_the_plain_formula(simd, rng, name, m
     assert_allclose(result.ensemble, expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("name", ["letkf", "enkf", "denkf", "pi"])
+@pytest.mark.parametrize("members", [2, 3, 4, 5, 18, 41])
+@pytest.mark.parametrize("layers", [13, 25, 400])
+def test_deep_states_get_the_plain_formula(simd, rng, name, members, layers):
+    x, predicted, y, coords, distance = on_a_line(rng, members, 5, 70, layers)
+    weights = plain.taper("gaspari-cohn", distance, 9)
+    result, expected = both(
+        name, x, predicted, y, np.full(70, 0.3), coords, weights, fe.Grid(5), radius=9
+    )
+    assert_allclose(result.ensemble, expected, rtol=0, atol=1e-11)
+
+
 @pytest.mark.parametrize("name", SYMMETRIC)
 @pytest.mark.parametrize("members", [2, 3, 10, 40])
 @pytest.mark.parametrize("count", [5, 120])
 @pytest.mark.parametrize("rank", [2, None])
-def test_accuracy_holds_from_useless_to_sharp_observations(rng, name, members, count, rank):
-    x, predicted, y, coords, distance = on_a_line(rng, members, 9, count)
+@pytest.mark.parametrize("layers", [1, 50])
+def test_accuracy_holds_from_useless_to_sharp_observations(rng, name, members, count, rank, layers):
+    x, predicted, y, coords, distance = on_a_line(rng, members, 9, count, layers)
     if rank:
         predicted = predicted[:, :rank] @ rng.normal(size=(rank, count)) / np.sqrt(rank)
     weights = plain.taper("gaspari-cohn", distance, 8)
