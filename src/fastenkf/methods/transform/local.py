@@ -19,7 +19,7 @@ from fastenkf.methods.transform.stacks import Stacks
 from fastenkf.methods.transform.weights import global_weights
 from fastenkf.parallel import map_ranges
 
-_WORK_PER_TASK = 1 << 22
+_WORK_PER_TASK = 1 << 19
 _SITES_PER_TILE = 32
 _MOST_TILES_PER_TASK = 16
 # With correlated errors the kernel's cost is cubic in both the members and the observations at a
