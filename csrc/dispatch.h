@@ -11,6 +11,12 @@
 #include <stdint.h>
 
 enum { FK_OK = 0, FK_NO_MEMORY = -1 };
+/* A matrix whose contiguous rows lie `stride` values apart. */
+typedef struct {
+    void *at;
+    int64_t stride;
+} fk_rows;
+
 enum { FK_BASELINE = 0, FK_AVX2 = 1, FK_AVX512 = 2 };
 
 /* The widest level that this CPU and this build can run. */

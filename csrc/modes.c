@@ -7,7 +7,7 @@
 
 enum { TILE = 1024, GROUP = 4, CACHED_DRAWS = 16000 };
 
-INLINE real *member(fk_layer layer, int64_t j) { return (real *)layer.at + j * layer.stride; }
+INLINE real *member(fk_rows layer, int64_t j) { return (real *)layer.at + j * layer.stride; }
 
 /* How many of the `count` coefficients from `at` belong to complex modes. */
 INLINE int64_t complex_part(int64_t pairs, int64_t at, int64_t count) {

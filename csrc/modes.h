@@ -8,17 +8,11 @@
  *
  * In a real basis `pairs` is −1, and there is one real factor per coefficient. In the FFT's, the
  * first 2·`pairs` coefficients are complex numbers and the rest are real, and there is one
- * complex factor for each of either. */
-
-/* The coefficients of every member for one layer. */
-typedef struct {
-    void *at;
-    int64_t stride; /* between members */
-} fk_layer;
+ * complex factor for each of either. A layer's coefficients have one row per member. */
 
 /* out = Σⱼ aʲ·conj(bʲ)/(N−1) */
 typedef struct {
-    fk_layer a, b;
+    fk_rows a, b;
     int64_t members, pairs;
     double *out;
 } fk_covariance_job;
@@ -31,7 +25,7 @@ FK_KERNEL(fk_mode_covariance, fk_covariance_job)
  * standard normal, from stream 2³²·b + first_member + j, or zero without a key.
  * A target may be one of the sources. */
 typedef struct {
-    const fk_layer *sources, *targets;
+    const fk_rows *sources, *targets;
     int64_t source_count, target_count, members, size, pairs;
     const void *gains; /* (targets, sources, factors) */
     int add;

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf._kernels import spectral as kernels
+from fastenkf._kernels import bases as kernels
 from fastenkf.arrays import Array
 from fastenkf.parallel import map_ranges
 

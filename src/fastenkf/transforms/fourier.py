@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastenkf._kernels import spectral as kernels
+from fastenkf._kernels import bases as kernels
 from fastenkf.arrays import Array
 from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.fourier_tables import Kind, tables

@@ -1,0 +1,12 @@
+from cython cimport floating
+from libc.stdint cimport int64_t
+
+
+cdef extern from "dispatch.h" nogil:
+    ctypedef struct fk_rows:
+        void *at
+        int64_t stride
+
+
+cdef inline fk_rows rows_of(const floating[:, :] rows) noexcept:
+    return fk_rows(<void *>&rows[0, 0], rows.strides[0] // <Py_ssize_t>sizeof(floating))
