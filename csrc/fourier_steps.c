@@ -57,7 +57,8 @@ typedef struct {
 } odd_dft;
 
 INLINE void prepare_odd_dft(int radix, const real *roots, int64_t spacing, odd_dft *dft) {
-    for (int k = 0; k < radix; k++) memcpy(dft->roots[k], roots + 2 * k * spacing, 2 * sizeof(real));
+    for (int k = 0; k < radix; k++)
+        memcpy(dft->roots[k], roots + 2 * k * spacing, 2 * sizeof(real));
     for (int k = 1; k < radix / 2 + TOGETHER; k++)
         for (int j = 1, power = 0; j <= radix / 2; j++) {
             power += power + k < radix ? k : k - radix;

@@ -26,7 +26,8 @@ static void pack(const real *matrix, int64_t columns, int64_t depth, real *packe
     for (int64_t column = 0, end; column < columns; column = end) {
         end = column + panel_width(columns - column) * LANES;
         for (int64_t k = 0; k < depth; k++)
-            for (int64_t j = column; j < end; j++) *packed++ = j < columns ? matrix[j * depth + k] : 0;
+            for (int64_t j = column; j < end; j++)
+                *packed++ = j < columns ? matrix[j * depth + k] : 0;
     }
 }
 
@@ -34,7 +35,8 @@ static void take_deviations(const tile *t, real *restrict deviations) {
     for (int64_t row = 0; row < t->rows; row++) {
         const real *restrict x = t->forecast + row * t->job->forecast_stride;
         const real origin = t->job->centred ? x[0] : 0;
-        for (int64_t j = 0; j < t->job->members; j++) deviations[row * t->stride + j] = x[j] - origin;
+        for (int64_t j = 0; j < t->job->members; j++)
+            deviations[row * t->stride + j] = x[j] - origin;
     }
 }
 

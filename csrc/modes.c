@@ -136,14 +136,15 @@ static void add_gain(const real *gain, const real *v, int64_t pairs, int64_t at,
 int FK_NAME(fk_mode_gain)(const fk_gain_job *job, int64_t start, int64_t stop) {
     const int64_t sources = job->source_count, draws = job->key ? sources * job->members : 0;
     const int64_t factors = job->pairs < 0 ? job->size : real_mode(job->pairs, job->size);
-    const int64_t tile = min64(TILE, round_up(CACHED_DRAWS / (draws + sources) + 1, FK_NORMALS_BLOCK));
+    const int64_t cached = CACHED_DRAWS / (draws + sources) + 1;
+    const int64_t tile = min64(TILE, round_up(cached, FK_NORMALS_BLOCK));
     real *memory = scratch_alloc((size_t)tile * ((size_t)sources * 3 * sizeof(real) +
                                                  (size_t)draws * sizeof(float)));
     if (!memory) return FK_NO_MEMORY;
     for (int64_t at = start; at < stop; at += tile) {
         const int64_t each = sources * tile;
-        const gain_tile t = {at, min64(tile, stop - at), tile,
-                             memory, memory + each, memory + 2 * each, (float *)(memory + 3 * each)};
+        const gain_tile t = {at, min64(tile, stop - at), tile, memory, memory + each,
+                             memory + 2 * each, (float *)(memory + 3 * each)};
         for (int64_t b = 0; job->data && b < sources; b++) prepare_source(job, &t, b);
         for (int64_t j = 0; j < job->members; j++) {
             for (int64_t b = 0; b < sources; b++) form_innovation(job, &t, b, j);

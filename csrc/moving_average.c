@@ -26,16 +26,19 @@ static void average(const double *in, int64_t step, int64_t count, int64_t width
 
 int FK_NAME(fk_moving_average)(const fk_average_job *job, int64_t start, int64_t stop) {
     const int64_t n = job->length, inner = job->inner, reach = job->width / 2;
-    double *copy = scratch_alloc((size_t)((n + 2 * reach) * min64(inner, COLUMNS)) * sizeof(double));
+    const int64_t entries = (n + 2 * reach) * min64(inner, COLUMNS);
+    double *copy = scratch_alloc((size_t)entries * sizeof(double));
     if (!copy) return FK_NO_MEMORY;
     for (int64_t item = start; item < stop; item++)
         for (int64_t column = 0; column < inner; column += COLUMNS) {
             const int64_t count = min64(COLUMNS, inner - column);
             const size_t bytes = (size_t)count * sizeof(double);
-            double *values = job->values + item * n * inner + column, *middle = copy + reach * count;
+            double *values = job->values + item * n * inner + column;
+            double *middle = copy + reach * count;
             for (int64_t i = 1; i <= reach; i++) {
                 memcpy(middle - i * count, values + continued(job, -i) * inner, bytes);
-                memcpy(middle + (n - 1 + i) * count, values + continued(job, n - 1 + i) * inner, bytes);
+                memcpy(middle + (n - 1 + i) * count, values + continued(job, n - 1 + i) * inner,
+                       bytes);
             }
             if (count == inner) {
                 memcpy(middle, values, (size_t)n * bytes);

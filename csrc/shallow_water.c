@@ -175,8 +175,8 @@ int FK_NAME(fk_shallow_water)(const fk_shallow_water_job *job, int64_t start, in
     memset(scratch, 0, bytes);
     const basin b = {.ny = ny, .nx = nx, .width = width, .pitch = pitch,
                      .ratio = (real)job->dt_per_dx, .half_gravity = (real)(job->gravity / 2),
-                     .momentum = scratch, .east = scratch + 2 * stride, .south = scratch + 3 * stride,
-                     .rows = scratch + 4 * stride};
+                     .momentum = scratch, .east = scratch + 2 * stride,
+                     .south = scratch + 3 * stride, .rows = scratch + 4 * stride};
     int status = FK_OK;
     for (int64_t member = start; member < stop && status == FK_OK; member++)
         status = advance(job, &b, (real *)job->states + member * 3 * ny * nx);

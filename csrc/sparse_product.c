@@ -1,4 +1,4 @@
-/* Adds in place, where SciPy's products and NumPy's indexing make temporaries the size of a field. */
+/* Adds in place, where SciPy's products and NumPy's indexing make field-sized temporaries. */
 #include "sparse_product.h"
 
 #if FK_BITS == 64

@@ -216,7 +216,8 @@ static int transform(const fk_wavelet_job *job, int inverse, int64_t start, int6
             const int64_t s = inverse ? job->step_count - 1 - turn : turn;
             view values = places[0];
             if (s == 0 && !inverse) values.at = (real *)job->values + i * job->value_stride;
-            run_step(&bank, &lines, inverse, job->steps + 6 * s, s ? NULL : job->mean, values, places);
+            const real *mean = s == 0 ? job->mean : NULL;
+            run_step(&bank, &lines, inverse, job->steps + 6 * s, mean, values, places);
         }
     }
     scratch_free(memory);
