@@ -26,7 +26,6 @@ class Sites:
     periods: tuple[float, ...]  # of the three axes; infinite where they do not wrap
     spherical: bool
     unstructured: bool  # consecutive points may be far apart
-    grid_size: int
 
     @classmethod
     def of(cls, grid: Grid, points: Array | None = None) -> Sites:
@@ -38,7 +37,7 @@ class Sites:
         periods = tuple(period or math.inf for period in periods)
         unstructured = grid._axes is None and len(grid.shape) == 1
         positions = _embed(grid.coordinates(numbers), periods, grid._spherical)
-        return cls(positions, numbers, periods, grid._spherical, unstructured, grid.size)
+        return cls(positions, numbers, periods, grid._spherical, unstructured)
 
     def take(self, points: Array) -> Sites:
         return replace(self, positions=self.positions[points], numbers=self.numbers[points])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -83,11 +82,6 @@ class Basis(ABC):
         """The inverse of `to_public`, as a new array."""
         return coefficients.copy()
 
-    def _padded_shape(self) -> tuple[int, int, int]:
-        """The shape as the kernels take it, with three axes."""
-        shape: Any = (1, 1, *self.shape)[-3:]
-        return shape
-
 
 def moving_average(values: Array, width: int, *, periodic: bool) -> None:
     """Smooth a contiguous float64 array along every axis, in place."""
@@ -95,9 +89,3 @@ def moving_average(values: Array, width: int, *, periodic: bool) -> None:
         if length > 1 and width > 1:
             lines = values.reshape(math.prod(values.shape[:axis]), length, -1)
             kernels.moving_average(lines, width, periodic)
-
-
-def padded_length(length: int, itemsize: int) -> int:
-    """A row length that keeps a column's entries from all falling into one set of the cache."""
-    line = 64 // itemsize
-    return length + line if length % (4 * line) == 0 else length

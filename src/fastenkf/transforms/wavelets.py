@@ -11,7 +11,7 @@ import numpy as np
 from fastenkf._kernels import bases as kernels
 from fastenkf.arrays import Array, empty_aligned
 from fastenkf.errors import InputError, check_count
-from fastenkf.transforms.basis import Basis, moving_average, padded_length
+from fastenkf.transforms.basis import Basis, moving_average
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,15 @@ class WaveletBasis(Basis):
         super().__init__(shape)
         self._filters, self._shift = _filters(wavelet.name), shift
         levels = _levels(wavelet, shape)
-        lengths = self._padded_shape()
+        self._lengths = lengths = (1, 1, *shape)[-3:]  # the kernel takes three axes
         # Per axis, the length of the low part after 0, 1, … splits.
         lows = [[max(1, n >> level) for level in range(levels + 1)] for n in lengths]
         steps, self._bands = (_tensor_product if wavelet.tensor else _pyramid)(lows)
         self._steps = np.array(steps or [(*lengths, 0, 0, 0)], np.int64)
 
     def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
-        *leading, length = self._padded_shape()
-        scratch = empty_aligned((*leading, padded_length(length, fields.itemsize)), fields.dtype)
+        *leading, length = self._lengths
+        scratch = empty_aligned((*leading, _padded_length(length, fields.itemsize)), fields.dtype)
         if self._shift:
             values = None if values is None else self._roll(values, self._shift)
             mean = None if mean is None else self._roll(mean, self._shift)
@@ -73,11 +73,17 @@ class WaveletBasis(Basis):
         return np.roll(fields.reshape(-1, *self.shape), shift, axes).reshape(fields.shape)
 
     def smooth(self, modes: Array, width: int) -> None:
-        whole = modes.reshape(self._padded_shape())
+        whole = modes.reshape(self._lengths)
         for band in self._bands if width > 1 else ():
             part = whole[band].copy()
             moving_average(part, width, periodic=True)
             whole[band] = part
+
+
+def _padded_length(length: int, itemsize: int) -> int:
+    """A row length that keeps a column's entries from all falling into one set of the cache."""
+    line = 64 // itemsize
+    return length + line if length % (4 * line) == 0 else length
 
 
 _Steps = list[tuple[int, ...]]
