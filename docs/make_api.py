@@ -9,6 +9,7 @@ from typing import Any
 
 import fastenkf
 from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.distributed.diagnostics import LazyDiagnostics
 
 PAGE = Path(__file__).with_name("api.md")
 SUBPACKAGES = [
@@ -20,6 +21,7 @@ SUBPACKAGES = [
     "compat.filterpy",
     "compat.esmda",
 ]
+REPORTS = Diagnostics, ObservationDiagnostics, LazyDiagnostics
 HEADING = """# API reference
 
 Generated from the docstrings by `python docs/make_api.py`. Only the names on this page are public.
@@ -46,12 +48,15 @@ def markdown(docstring: str) -> str:
     """NumPy-style sections as lists."""
     text, *sections = re.split(r"\n+(\w[\w ]*)\n-{3,}\n", docstring)
     for title, body in zip(sections[::2], sections[1::2], strict=True):
-        entries = re.findall(r"^(\S.*)((?:\n +.*)*)", body, re.MULTILINE)
-        lines = [
-            f"- `{name}`: {' '.join(rest.split())}" if rest else name for name, rest in entries
-        ]
+        entries = re.findall(r"^(\S.*)((?:\n+ +.*)*)", body, re.MULTILINE)
+        lines = [f"- `{name}`: {unwrapped(rest)}" if rest else name for name, rest in entries]
         text += f"\n\n{title}:\n\n" + "\n".join(lines)
     return text
+
+
+def unwrapped(description: str) -> str:
+    """One line, and one more for each item of a list in it."""
+    return "\n  - ".join(" ".join(part.split()) for part in re.split(r"\n +- ", description))
 
 
 def own_members(kind: type) -> dict[str, Any]:
@@ -66,7 +71,7 @@ def own_members(kind: type) -> dict[str, Any]:
 
 
 def entry(name: str, target: Any) -> str:
-    returned_only = target in (fastenkf.Result, Diagnostics, ObservationDiagnostics)
+    returned_only = target in (fastenkf.Result, *REPORTS)
     call = "" if returned_only or name == "Transform" else f"`{signature(name, target)}`\n\n"
     parts = [f"### {name}\n\n{call}{markdown(inspect.cleandoc(target.__doc__))}"]
     for member, one in own_members(target).items() if inspect.isclass(target) else ():
@@ -80,7 +85,7 @@ def reference() -> str:
     for name in fastenkf._HOMES:
         parts.append(entry(name, getattr(fastenkf, name)))
         if name == "Result":
-            parts += [entry(one.__name__, one) for one in (Diagnostics, ObservationDiagnostics)]
+            parts += [entry(one.__name__, one) for one in REPORTS]
     for package in SUBPACKAGES:
         module = import_module(f"fastenkf.{package}")
         parts.append(f"## {module.__name__}\n\n{inspect.cleandoc(module.__doc__ or '')}")
