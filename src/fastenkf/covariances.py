@@ -5,10 +5,11 @@ from numpy.typing import ArrayLike
 
 from fastenkf.arrays import Array
 from fastenkf.containers import PlainContainer
-from fastenkf.errors import InputError, check_choice, check_positive
-from fastenkf.grid import EARTH_RADIUS_KM, Grid, unit_vectors
+from fastenkf.errors import InputError, check_choice
+from fastenkf.grid import Grid
 from fastenkf.limits import require_dense
-from fastenkf.localization.tapers import taper_weights
+from fastenkf.localization.neighbours import Sites, list_neighbours
+from fastenkf.localization.settings import Localization
 from fastenkf.methods.spectral.any_operator import deviations
 from fastenkf.methods.spectral.layers import apply_gains, mode_covariances, split_layers
 from fastenkf.methods.spectral.settings import SpectralSettings
@@ -47,6 +48,7 @@ def covariance(
     check_choice("estimate", estimate, ("sample", "tapered", "spectral"))
     if (radius is None) == (estimate == "tapered"):
         raise InputError("give a radius for the 'tapered' estimate, and for no other")
+    localization = Localization.read(radius, taper, None, None)
     variables = Workspace(PlainContainer(ensemble, grid), None, 1.0, False, 1).variables
     if len(variables) > 1:
         raise InputError("covariance takes one array; stack the variables as layers")
@@ -57,10 +59,8 @@ def covariance(
     else:
         anomalies = (variable.forecast - variable.moments.mean).reshape(-1, variable.size)
         matrix = anomalies.T @ anomalies / (len(anomalies) - 1)
-    if radius is not None:
-        reach = check_positive("radius", radius, allow_infinite=True)
-        weights = taper_weights(taper, _distances(variable.grid), reach)
-        matrix *= np.tile(weights, (variable.layers,) * 2)
+    if localization.is_horizontal:
+        matrix *= np.tile(_tapers(variable.grid, localization), (variable.layers,) * 2)
     if variable.masked is not None:
         matrix[variable.masked.ravel()] = matrix[:, variable.masked.ravel()] = 0.0
     return matrix
@@ -82,13 +82,11 @@ def _spectral(variable: Variable, settings: SpectralSettings) -> Array:
     return matrix.reshape(variable.size, variable.size)
 
 
-def _distances(grid: Grid) -> Array:
-    positions = grid.coordinates()
-    if grid._spherical:
-        chords = np.sqrt(sum((x[:, None] - x) ** 2 for x in unit_vectors(positions).T))
-        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1.0))
-    squares = np.zeros((grid.size, grid.size))
-    for x, period in zip(positions.T, grid._periods, strict=True):
-        gaps = np.abs(x[:, None] - x)
-        squares += (np.minimum(gaps, period - gaps) if period else gaps) ** 2
-    return np.sqrt(squares)
+def _tapers(grid: Grid, localization: Localization) -> Array:
+    """The weight that a local filter gives each point at each other one."""
+    reach = localization.reach(Sites.of(grid), grid.coordinates())
+    tapers = np.zeros((grid.size, grid.size))
+    for point, row in enumerate(tapers):
+        (count,), (near,), (weights,) = list_neighbours(reach, np.array([point]), grid.size)
+        row[near[:count]] = weights[:count]
+    return tapers
