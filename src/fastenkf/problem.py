@@ -33,6 +33,12 @@ class Observed:
     first_number: int = 0  # how many observations were given in the sets before this one
     kept: Array | None = None  # (p,): places in the set as given, if any were dropped
 
+    @property
+    def selection(self) -> Selection:
+        """The operator of a set that is known to be a field."""
+        assert isinstance(self.operator, Selection)
+        return self.operator
+
     def numbers(self) -> Array:
         """The place of each observation among those of all sets as given, `(p,)`."""
         return self.first_number + (np.arange(len(self.values)) if self.kept is None else self.kept)

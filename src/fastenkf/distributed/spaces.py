@@ -91,12 +91,10 @@ class Spaces:
 
     def shares(self, number: int) -> Iterator[tuple[Region, Share]]:
         one, probe = self._plan.problem.observations[number], self._sets[number]
-        assert isinstance(one.operator, Selection)
         assert isinstance(probe, _FieldPart)
         numbers, uniform = one.numbers(), one.variance.strides == (0,)
-        for region, which, at in self._plan.blocks.split(
-            one.operator.variable, one.operator.indices()
-        ):
+        field = one.selection
+        for region, which, at in self._plan.blocks.split(field.variable, field.indices()):
             rows = compact(which)
             variance = one.variance[:1] if uniform else one.variance[rows]
             places = compact(at), rows, compact(numbers[rows])
@@ -139,11 +137,10 @@ def concatenate(spaces: Sequence[ObservationSpace], rotation: Array | None) -> O
 
 
 def _first_of(field: Observed, members: int) -> _FieldPart:
-    assert isinstance(field.operator, Selection)
-    index = field.operator.index
+    index = field.selection.index
     first = np.array([index.start]) if isinstance(index, slice) else index[:1]
     return _FieldPart(
-        field.label, field.variables, Selection(field.operator.variable, first), np.zeros(1),
+        field.label, field.variables, Selection(field.selection.variable, first), np.zeros(1),
         np.ones(1), known_prediction=np.zeros((members, 1)), rows=np.zeros(1, np.int64),
     )  # fmt: skip
 

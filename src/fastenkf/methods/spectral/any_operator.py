@@ -21,7 +21,6 @@ from fastenkf.methods.spectral.layers import (
 from fastenkf.methods.spectral.settings import SpectralSettings
 from fastenkf.methods.spectral.solvers import solve
 from fastenkf.methods.spectral.system import System, split_operators
-from fastenkf.operators import Selection
 from fastenkf.problem import Observed, Problem
 from fastenkf.statistics import draw_key, normals
 from fastenkf.transforms.basis import Basis
@@ -109,9 +108,8 @@ def weight_modes(
 
 def _draw_correlated(observed: Observed, problem: Problem, basis: Basis, center: bool) -> Array:
     """Errors with the set's spectrum, drawn on the whole grid and kept where there are data."""
-    assert isinstance(observed.operator, Selection)
     std = basis.per_coefficient(np.sqrt(error_modes(observed, basis)))
-    index, parts = observed.operator.indices(), []
+    index, parts = observed.selection.indices(), []
     for span in layer_spans(observed).values():
         noise = normals(draw_key(problem.rng), problem.members, basis.size)
         noise = (noise - noise.mean(axis=0) if center else noise) * std

@@ -12,7 +12,6 @@ import numpy as np
 from fastenkf._kernels import spectral as kernels
 from fastenkf.arrays import Array
 from fastenkf.errors import InputError
-from fastenkf.operators import Selection
 from fastenkf.parallel import map_ranges
 from fastenkf.problem import Observed
 from fastenkf.state import Variable
@@ -47,9 +46,8 @@ def split_layers(variables: Sequence[Variable]) -> list[list[Layer]]:
 
 def layer_spans(observed: Observed) -> dict[int, slice]:
     """For each layer that a field observes, the part of the observations that lies on it."""
-    assert isinstance(observed.operator, Selection)
-    variable = observed.variables[observed.operator.variable]
-    index, edges = observed.operator.index, np.arange(variable.layers + 1) * variable.grid.size
+    variable = observed.variables[observed.selection.variable]
+    index, edges = observed.selection.index, np.arange(variable.layers + 1) * variable.grid.size
     if isinstance(index, slice):
         ends = (np.minimum(np.maximum(edges, index.start), index.stop) - index.start).tolist()
     else:

@@ -26,8 +26,7 @@ def update_augmented(problem: Problem, update: Update) -> Report:
     for observed in problem.observations:
         if _has_gaps(observed):
             layers, mask = _coverage(observed)
-            assert isinstance(observed.operator, Selection)
-            variable = variables[observed.operator.variable]
+            variable = variables[observed.selection.variable]
             masked = np.ascontiguousarray(variable.forecast[:, layers] * mask)
             found = Moments(*(one[layers] * mask for one in variable.moments))
             variables.append(Variable("", variable.grid, (), None, masked, masked, found))
@@ -69,9 +68,8 @@ def update_subdomain(problem: Problem, update: Update) -> Report:
                 f"{observed.label}: partial='subdomain' needs every field on the same rectangle; "
                 "use partial='exact'"
             )
-        assert isinstance(observed.operator, Selection)
-        index = (_coverage(observed)[0][:, None] * grid.size + np.arange(grid.size)).ravel()
-        operator = Selection(observed.operator.variable, index)
+        index = np.ravel([k * grid.size + np.arange(grid.size) for k in layer_spans(observed)])
+        operator = Selection(observed.selection.variable, index)
         observations.append(replace(observed, variables=variables, operator=operator))
     report = update(replace(problem, variables=variables, observations=observations))
     for variable, part_variable in zip(problem.variables, variables, strict=True):
@@ -82,14 +80,16 @@ def update_subdomain(problem: Problem, update: Update) -> Report:
 
 
 def _has_gaps(observed: Observed) -> bool:
-    return isinstance(observed.operator, Selection) and not _coverage(observed)[1].all()
+    if not isinstance(observed.operator, Selection):
+        return False
+    points = observed.variables[observed.operator.variable].grid.size
+    return len(observed.values) < len(layer_spans(observed)) * points
 
 
 def _coverage(observed: Observed) -> tuple[Array, Array]:
     """The layers that a field observes, and where: `(layers,)` and `(layers, points)`."""
-    assert isinstance(observed.operator, Selection)
-    mask = np.zeros(observed.variables[observed.operator.variable].forecast.shape[1:], bool)
-    mask.ravel()[observed.operator.index] = True
+    mask = np.zeros(observed.variables[observed.selection.variable].forecast.shape[1:], bool)
+    mask.ravel()[observed.selection.index] = True
     layers = np.array(list(layer_spans(observed)))
     return layers, mask[layers]
 
