@@ -17,9 +17,19 @@ _rows = []
 
 
 @pytest.fixture(autouse=True)
-def one_blas_thread():
+def one_thread(monkeypatch):
+    monkeypatch.setenv("FASTENKF_NUM_THREADS", "1")
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(params=cpu.available_levels()[:-1])
+def narrower(request):
+    """Forces each SIMD level below the best one. The baselines keep theirs."""
+    before = cpu.level()
+    cpu.use_level(request.param)
+    yield request.param
+    cpu.use_level(before)
 
 
 @pytest.fixture
@@ -54,7 +64,7 @@ def compare(benchmark, record):
         if benchmark.disabled:
             return float("nan")
         best = benchmark.stats.stats.min
-        detail = f"{1e3 * best:.4g} ms against {1e3 * min(theirs):.4g} ms"
+        detail = f"{_time(best)} against {_time(min(theirs))}"
         record(case, against, min(theirs) / best, target, detail)
         return best
 
@@ -82,16 +92,22 @@ def peak_bytes():
     return measure
 
 
+def _time(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
 def _hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    facts = {key.strip(): value.strip() for key, _, value in (one.partition(":") for one in lines)}
     blas = {
         f"{pool['internal_api']} ({pool.get('architecture', 'unknown kernels')})"
         for pool in threadpool_info()
         if pool["user_api"] == "blas"
     }
-    processor = names[0] if names else platform.processor()
+    processor = facts.get("model name", platform.processor())
+    if "cpu family" in facts:  # a virtual machine often hides the rest of the name
+        processor += f" (family {facts['cpu family']}, model {facts['model']})"
     return f"{processor}, {os.cpu_count()} cores, {cpu.level()}; BLAS: {', '.join(sorted(blas))}"
 
 

@@ -1,9 +1,6 @@
 """The adapters against the packages that they stand in for."""
 
-import runpy
 import time
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,15 +9,11 @@ from fastenkf.compat.esmda import ESMDA
 from fastenkf.compat.filterpy import EnsembleKalmanFilter
 
 
-@pytest.fixture(autouse=True)
-def one_thread(monkeypatch):
-    monkeypatch.setenv("FASTENKF_NUM_THREADS", "1")
-
-
 @pytest.fixture(scope="module")
 def host():
-    path = Path(__file__).parents[1] / "tests" / "dapper_host.py"
-    return SimpleNamespace(**runpy.run_path(str(path)))
+    import dapper_host  # skips these tests alone if DAPPER is missing
+
+    return dapper_host
 
 
 def analysis_times(host, monkeypatch, xp, HMM):
@@ -58,7 +51,7 @@ def test_the_analysis_inside_dappers_letkf(
         f"DAPPER {host.dapper.__version__}",
         theirs / ours,
         target,
-        f"{1e3 * ours:.4g} ms against {1e3 * theirs:.4g} ms, medians",
+        f"{1e3 * ours:.3g} ms against {1e3 * theirs:.3g} ms, medians",
     )
 
 

@@ -1,97 +1,13 @@
-"""The transform filters against the eigh floor and against plain NumPy and SciPy.
-
-The eigh floor is `numpy.linalg.eigh` alone on one N × N matrix per point: less than any LETKF
-that is built on eigenvectors must pay. The plain filters are timed on a share of the points.
-"""
+"""The transform filters against the eigh floor and against plain NumPy and SciPy."""
 
 import timeit
-from itertools import cycle, islice
 
 import numpy as np
 import pytest
+from local_cases import RADIUS, Case, Stations
 from scipy import linalg, spatial
 
 import fastenkf as fe
-from fastenkf.grid import EARTH_RADIUS_KM, unit_vectors
-from fastenkf.localization.tapers import taper_weights
-
-RADIUS = 10
-
-
-class Case:
-    """Members of unit spread, observed with unit error at every second point of each axis."""
-
-    def __init__(self, members, shape=(192, 192), layers=1, dtype=np.float64, std=1.0):
-        rng = np.random.default_rng(0)
-        self.members, self.std, self.radius = members, std, RADIUS
-        self.x = rng.standard_normal((members, layers, *shape), dtype)
-        self.grid = fe.Grid(shape)
-        image = np.full(shape, np.nan)
-        image[::2, ::2] = rng.normal(size=image[::2, ::2].shape)
-        self.observations = fe.FieldObs(image, std, level=0)
-        self.points = self.grid.coordinates()
-        seen = np.isfinite(image)
-        self.coords, self.y = self.points[seen.ravel()], image[seen]
-        self.predicted = self.x[:, 0, seen]
-
-    def ours(self, method=None, threads=1):
-        method = method or fe.LETKF(self.radius)
-        return lambda: fe.analyze(
-            self.x, self.observations, method, grid=self.grid, rng=0, threads=threads
-        )
-
-    def problems(self):
-        """Endlessly, in random order: a point, S, δ, and the observations' indices and scales."""
-        tree, mean = spatial.cKDTree(self.coords), self.predicted.mean(axis=0)
-        deviations, innovations = (self.predicted - mean).T.astype(float), self.y - mean
-        for point in cycle(np.random.default_rng(1).permutation(len(self.points))):
-            near = np.array(tree.query_ball_point(self.points[point], self.radius), int)
-            distance = np.linalg.norm(self.coords[near] - self.points[point], axis=1)
-            weight = taper_weights("gaspari-cohn", distance, self.radius)
-            scale = np.sqrt(weight / (self.members - 1)) / self.std
-            yield point, deviations[near] * scale[:, None], innovations[near] * scale, near, scale
-
-    def floor(self, count):
-        identity = np.eye(self.members)
-        matrices = np.array([identity + s.T @ s for _, s, *_ in islice(self.problems(), count)])
-        return {
-            "baseline": lambda: np.linalg.eigh(matrices),
-            "against": "eigh floor",
-            "share": count / len(self.points),
-        }
-
-    def plain(self, count, solve):
-        """A loop over the next `count` points at each call. The tree is built before."""
-        state = self.x.reshape(*self.x.shape[:2], -1)
-        problems = self.problems()
-        next(problems)
-
-        def run():
-            for point, *problem in islice(problems, count):
-                a = state[..., point] - state[..., point].mean(axis=0)
-                _ = state[..., point] + solve(*problem).T @ a
-
-        return {"baseline": run, "against": "NumPy/SciPy loop", "share": count / len(self.points)}
-
-
-class Stations(Case):
-    """A global grid, and stations that crowd in the northern middle latitudes."""
-
-    def __init__(self, members, count, unstructured=False):
-        rng = np.random.default_rng(0)
-        self.members, self.std, self.radius = members, 1.0, 1000
-        self.grid = fe.Grid.latlon(np.linspace(-90, 90, 121), np.arange(240) * 1.5)
-        self.x = rng.normal(size=(members, 1, *self.grid.shape))
-        latlon = np.c_[rng.normal(35, 25, count).clip(-89, 89), rng.uniform(-180, 180, count)]
-        self.y, self.predicted = rng.normal(size=count), rng.normal(size=(members, count))
-        self.observations = fe.PointObs(latlon, self.y, 1.0)
-        if unstructured:
-            self.grid = fe.Grid.points(rng.permutation(self.grid.coordinates()), latlon=True)
-            self.x = self.x.reshape(members, 1, -1)
-            self.observations = fe.PredictedObs(self.predicted, self.y, 1.0, coords=latlon)
-        # The baselines take chords for arcs.
-        self.points = EARTH_RADIUS_KM * unit_vectors(self.grid.coordinates())
-        self.coords = EARTH_RADIUS_KM * unit_vectors(latlon)
 
 
 def plain_letkf(s, innovations, near, scale):
@@ -146,13 +62,15 @@ def test_letkf_against_a_plain_loop(compare, name, make):
     compare(f"LETKF, {name}, N = 40", case.ours(), **case.plain(300, plain_letkf), rounds=3)
 
 
-def test_two_threads_against_a_plain_loop_and_against_one(compare, record):
+def test_two_threads(compare):
     case = Case(40, (128, 128))
     name = "LETKF, two threads, 128×128, N = 40"
-    compare(name, case.ours(threads=2), **case.plain(300, plain_letkf), rounds=3)
-    times = [[timeit.timeit(case.ours(threads=n), number=1) for n in (1, 2)] for _ in range(5)]
-    one, two = np.min(times, axis=0)
-    record(name, "one thread", one / two, "1.8×", f"{1e3 * two:.4g} ms against {1e3 * one:.4g} ms")
+    compare(name, case.ours(threads=2), case.ours(), "one thread", "1.8×", rounds=7)
+
+
+def test_narrower_vectors(compare, narrower):
+    case = Case(40, (96, 96))
+    compare(f"LETKF, 96×96, N = 40, {narrower} forced", case.ours(), **case.floor(500))
 
 
 @pytest.mark.parametrize("members", [20, 40])

@@ -1,14 +1,10 @@
 """The compiled models against the plain NumPy versions that the tests check them with."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
+import plain_models
 import pytest
 
 from fastenkf.models import Burgers, Lorenz96, ShallowWater
-
-PLAIN = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "plain_models.py"))
 
 
 def compare_steps(compare, name, model, plain, states, steps, against, target):
@@ -32,8 +28,8 @@ def compare_steps(compare, name, model, plain, states, steps, against, target):
 )
 def test_lorenz96(compare, shape, dtype, steps, target):
     states = np.random.default_rng(0).normal(2, 3, shape).astype(dtype)
-    model, against = Lorenz96(shape[1]), "NumPy RK4 with roll"
-    compare_steps(compare, "Lorenz 96", model, PLAIN["lorenz96"], states, steps, against, target)
+    model, plain, against = Lorenz96(shape[1]), plain_models.lorenz96, "NumPy RK4 with roll"
+    compare_steps(compare, "Lorenz 96", model, plain, states, steps, against, target)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +44,7 @@ def test_lorenz96(compare, shape, dtype, steps, target):
 def test_shallow_water(compare, shape, dtype, target):
     states = np.random.default_rng(0).normal(0, 50, shape).astype(dtype)
     states[:, 0] += 1e4
-    model, plain = ShallowWater(shape[2:]), PLAIN["shallow_water"]
+    model, plain = ShallowWater(shape[2:]), plain_models.shallow_water
     compare_steps(compare, "Shallow water", model, plain, states, 100, "NumPy slices", target)
 
 
@@ -56,6 +52,6 @@ def test_burgers(compare):
     model, states = Burgers(), np.random.default_rng(0).normal(0, 3, (25, 144))
 
     def plain(u, steps):
-        return PLAIN["burgers"](u, steps, model.length / model.n, model.viscosity, model.dt)
+        return plain_models.burgers(u, steps, model.length / model.n, model.viscosity, model.dt)
 
     compare_steps(compare, "Burgers", model, plain, states, 48, "NumPy with roll", "")

@@ -1,7 +1,6 @@
 """The spectral filter against the best plain script that does the same update."""
 
 import numpy as np
-import pyfftw
 import pytest
 import pywt
 import scipy.fft
@@ -70,14 +69,20 @@ def test_whole_field(compare, basis):
 @pytest.mark.parametrize("basis", ["dct", "coif2"])
 @pytest.mark.parametrize(
     ("members", "shape", "dtype"),
-    [(32, (512, 512), "float32"), (16, (361, 720), "float64"), (8, (509, 509), "float64"),
-     (20, (64, 64), "float64")],
+    [(32, (512, 512), "float32"), (16, (361, 720), "float64"), (8, (721, 1440), "float32"),
+     (8, (509, 509), "float64"), (20, (64, 64), "float64")],
 )  # fmt: skip
 @pytest.mark.filterwarnings("ignore:Level value")
 def test_other_sizes(compare, basis, members, shape, dtype):
     x, y = problem(members, shape, dtype)
     case = f"Spectral, {basis}, {members} × {shape[0]}×{shape[1]}, {dtype}"
     against_script(compare, case, basis, x, y, rounds=3 if x.size > 1e6 else 20)
+
+
+@pytest.mark.parametrize("basis", ["dct", "coif2"])
+def test_narrower_vectors(compare, narrower, basis):
+    x, y = problem(32, (512, 512))
+    against_script(compare, f"Spectral, {basis}, 32 × 512×512, {narrower} forced", basis, x, y)
 
 
 def test_field_with_gaps(compare):
@@ -108,7 +113,7 @@ def test_field_with_gaps(compare):
             residual -= length * image
         return x + filtered(weights, variance)
 
-    case = "Spectral, dct, 8 × 256×256 with a gap"
+    case = f"Spectral, dct, 8 × 256×256 with a gap, {iterations} iterations"
     compare(case, lambda: ours("dct", x, y), plain, "SciPy script", rounds=3)
 
 
@@ -152,22 +157,3 @@ def test_ten_times_the_size(record, peak_bytes, best_time):
     for name, measure, target in (("time", best_time, "≤ 13×"), ("memory", peak_bytes, "≤ 11×")):
         ratio = measure(lambda: ours("dct", *large)) / measure(lambda: ours("dct", *small))
         record(f"Spectral, dct, ten times the grid, {name}", "320×320", ratio, target)
-
-
-def test_share_of_the_limit(compare):
-    """The call reads the ensemble six times, writes it three times, and runs four FFT passes."""
-    x, y = problem(32, (512, 512))
-    tile = pyfftw.zeros_aligned((2, 16, 516), complex)[..., :512]
-    plan = pyfftw.FFTW(*tile, flags=["FFTW_ESTIMATE"])
-
-    def bare():
-        for _ in range(4 * x.size // (2 * 16 * 512)):
-            plan.execute()
-        out = x.copy()
-        for _ in range(2):
-            np.negative(out, out=out)
-        for _ in range(3):
-            out.max()
-
-    against = "bare FFTW in cache, and the memory traffic"
-    compare("Spectral, dct, share of the limit", lambda: ours("dct", x, y), bare, against)
