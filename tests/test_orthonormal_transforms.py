@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import pywt
-import scipy.fft
 import spectral_formulas as plain
 from hypothesis import given
 from hypothesis import strategies as st
@@ -37,12 +36,11 @@ def test_every_kind_of_factor_matches_scipy_along_rows_and_columns(basis, dtype,
     smooth = [128, 256, 512, 1024, 2048, 4096, 360, 720, 625, 729, 343, 1001]
     one_large_factor = [127, 361, 721, 2 * 113]
     by_convolution = [131, 181, 2 * 131, 257, 509, 577]
-    reference = {"dct": scipy.fft.dctn, "dst": scipy.fft.dstn, "fft": scipy.fft.fftn}[basis]
     tolerance = 50 * np.finfo(dtype).eps
     for length in smooth + one_large_factor + by_convolution:
         for shape in (length, 21), (21, length):
             x = rng.standard_normal(shape).astype(dtype)
-            transform, expected = fe.transforms.get(basis, shape), reference(x, norm="ortho")
+            transform, expected = fe.transforms.get(basis, shape), plain.FOURIER[basis](x, (0, 1))
             assert_allclose(transform.forward(x), expected, rtol=0, atol=tolerance)
             assert_allclose(transform.inverse(expected), x, rtol=0, atol=tolerance)
 
