@@ -1,4 +1,4 @@
-"""Methods and analysis functions for DAPPER 1.7 and 1.8. Importing this imports DAPPER."""
+"""Methods and analysis functions for DAPPER 1.7 to 1.9. Importing this imports DAPPER."""
 
 from fastenkf.compat.dapper.analyses import EnKF_analysis, local_analyses
 from fastenkf.compat.dapper.methods import LETKF, EnKF, PiEnKF, ResamplingLETKF, SpectralEnKF
