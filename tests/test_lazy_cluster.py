@@ -5,11 +5,13 @@ import re
 import runpy
 import signal
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
 import dask
 import dask.array as da
+import distributed
 import numpy as np
 import pytest
 import xarray as xr
@@ -23,6 +25,12 @@ from fastenkf.io.ensemble import EnsembleFiles
 
 LIMIT = 384 * 2**20
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
+PATIENCE = "distributed.scheduler.no-workers-timeout"
+
+scheduler_fails_tasks = pytest.mark.skipif(
+    not hasattr(distributed.scheduler, "NoWorkerError"),
+    reason="this Dask's scheduler shuts down when its patience ends",
+)
 
 
 @pytest.fixture(scope="module")
@@ -138,31 +146,66 @@ def test_the_command_refuses_with_one_message_and_leaves_no_output(cluster, tmp_
     assert set(tmp_path.iterdir()) == before
 
 
-@pytest.mark.parametrize("lost", ["worker at the start", "worker", "scheduler"])
-def test_the_command_gives_up_on_a_cluster_that_fails(cluster, lost, tmp_path, monkeypatch):
+@contextmanager
+def scheduler_and_worker(cluster, patience=None):
+    """Of their own, so that a test may close them, but in the event loop of `cluster`."""
+
     async def start():
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
         scheduler = await Scheduler(port=0, **loopback)
         return scheduler, await Worker(scheduler.address, nthreads=1, **loopback)
 
+    with dask.config.set({PATIENCE: patience}):
+        scheduler, worker = cluster.sync(start)
+    try:
+        yield scheduler, worker
+    finally:
+        cluster.sync(worker.close)
+        cluster.sync(scheduler.close)
+
+
+@pytest.mark.parametrize(
+    ("lost", "impatient"),
+    [
+        ("worker at the start", "command"),
+        ("worker", "command"),
+        pytest.param("worker", "scheduler", marks=scheduler_fails_tasks),
+        pytest.param("worker", "command and scheduler", marks=scheduler_fails_tasks),
+        ("scheduler", "neither"),
+    ],
+)
+def test_the_command_gives_up_on_a_cluster_that_fails(
+    cluster, lost, impatient, tmp_path, monkeypatch
+):
     def lose(*_):
         cluster.sync((scheduler if lost == "scheduler" else worker).close)
 
     monkeypatch.chdir(tmp_path)
     arguments = [*write_inputs(tmp_path), "--method", "etkf", "-o", "out.nc"]
     before = set(tmp_path.iterdir())
-    limits = {"scheduler.no-workers-timeout": "0.2s", "comm.timeouts.connect": "1s"}
-    with dask.config.set({f"distributed.{key}": span for key, span in limits.items()}):
-        scheduler, worker = cluster.sync(start)  # of their own, in the other cluster's event loop
+    ours, theirs = ("0.2s" if one in impatient else None for one in ("command", "scheduler"))
+    with (
+        dask.config.set({PATIENCE: ours, "distributed.comm.timeouts.connect": "1s"}),
+        scheduler_and_worker(cluster, theirs) as (scheduler, worker),
+    ):
         if lost == "worker at the start":
             lose()
         monkeypatch.setattr(EnsembleFiles, "copy_to", lose)
         run = direct(*arguments, "--scheduler", scheduler.address)
-        cluster.sync(worker.close)
-        cluster.sync(scheduler.close)
     assert run.status == 2
     assert ("scheduler has gone" if lost == "scheduler" else "no worker for 0.2 s") in run.err
     assert set(tmp_path.iterdir()) == before
+
+
+@scheduler_fails_tasks
+def test_a_task_that_no_worker_may_take_is_a_timeout_too(cluster):
+    # The scheduler says the same of a task that was under way when the last worker went.
+    with (
+        scheduler_and_worker(cluster, "0.2s") as (scheduler, _),
+        pytest.raises(TimeoutError, match=r"no worker for 0\.2 s"),
+        connection.connect(scheduler.address, None) as client,
+    ):
+        client.submit(int, workers=["absent"]).result()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory from /proc")

@@ -20,6 +20,12 @@ from fastenkf.errors import InputError, check_count
 _VERSION = version("fastenkf")
 # How long the cluster may be without workers. The setting is Dask's, which by default has no limit.
 _PATIENCE_SETTING, _PATIENCE = "distributed.scheduler.no-workers-timeout", "60s"
+# A scheduler with that setting fails its tasks with one of these. Older ones shut down instead.
+_NO_WORKER_ERRORS = tuple(
+    getattr(distributed.scheduler, name)
+    for name in ("NoWorkerError", "NoValidWorkerError")
+    if hasattr(distributed.scheduler, name)
+)
 
 
 @contextmanager
@@ -53,6 +59,8 @@ def connect(address: str | None, workers: int | None) -> Iterator[distributed.Cl
             raise MemoryError(
                 "several workers died on the same block; give them more memory or fewer threads"
             ) from None
+        except _NO_WORKER_ERRORS as error:
+            raise _deserted(error.timeout, "the scheduler") from None
         except Exception as error:
             # What a lost scheduler raises depends on the call that meets the loss.
             if isinstance(error, CancelledError) or client.status != "running":
@@ -99,10 +107,7 @@ class _Watch:
     def failure(self) -> OSError:
         if not self._gave_up:
             return ConnectionError("the scheduler has gone, or has cancelled the analysis")
-        return TimeoutError(
-            f"the cluster has had no worker for {self._patience:g} s; "
-            f"Dask's setting {_PATIENCE_SETTING} allows more time"
-        )
+        return _deserted(self._patience, "this command")
 
     @property
     def _interval(self) -> float:
@@ -118,6 +123,13 @@ class _Watch:
             while not stop.wait(self._interval):
                 keys = list(self._client.futures)
                 self._client.cancel([distributed.Future(key, self._client) for key in keys])
+
+
+def _deserted(seconds: float, whose_limit: str) -> TimeoutError:
+    return TimeoutError(
+        f"the cluster has had no worker for {seconds:g} s; "
+        f"Dask's setting {_PATIENCE_SETTING} for {whose_limit} allows more time"
+    )
 
 
 def _check_versions(client: distributed.Client) -> None:
