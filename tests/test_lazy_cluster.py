@@ -146,6 +146,13 @@ def test_the_command_refuses_with_one_message_and_leaves_no_output(cluster, tmp_
     assert set(tmp_path.iterdir()) == before
 
 
+def test_a_worker_that_goes_is_not_taken_for_one_without_the_package():
+    client = mock.Mock()
+    client.run.return_value = {"gone": distributed.comm.CommClosedError(), "bare": ImportError()}
+    with pytest.raises(fe.InputError, match="but bare has none"):
+        connection._check_versions(client)
+
+
 @contextmanager
 def scheduler_and_worker(cluster, patience=None):
     """Of their own, so that a test may close them, but in the event loop of `cluster`."""

@@ -134,6 +134,7 @@ def _deserted(seconds: float, whose_limit: str) -> TimeoutError:
 
 def _check_versions(client: distributed.Client) -> None:
     for address, theirs in client.run(version, "fastenkf", on_error="return").items():
-        if theirs != _VERSION:
+        # A worker that has just gone gives an error of its connection, and no answer.
+        if theirs != _VERSION and not isinstance(theirs, OSError):
             found = f"version {theirs}" if isinstance(theirs, str) else "none"
             raise InputError(f"every worker needs fastenkf {_VERSION}, but {address} has {found}")
