@@ -27,11 +27,6 @@ LIMIT = 384 * 2**20
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 PATIENCE = "distributed.scheduler.no-workers-timeout"
 
-scheduler_fails_tasks = pytest.mark.skipif(
-    not hasattr(distributed.scheduler, "NoWorkerError"),
-    reason="this Dask's scheduler shuts down when its patience ends",
-)
-
 
 @pytest.fixture(scope="module")
 def cluster():
@@ -176,8 +171,8 @@ def scheduler_and_worker(cluster, patience=None):
     [
         ("worker at the start", "command"),
         ("worker", "command"),
-        pytest.param("worker", "scheduler", marks=scheduler_fails_tasks),
-        pytest.param("worker", "command and scheduler", marks=scheduler_fails_tasks),
+        ("worker", "scheduler"),
+        ("worker", "command and scheduler"),
         ("scheduler", "neither"),
     ],
 )
@@ -204,7 +199,6 @@ def test_the_command_gives_up_on_a_cluster_that_fails(
     assert set(tmp_path.iterdir()) == before
 
 
-@scheduler_fails_tasks
 def test_a_task_that_no_worker_may_take_is_a_timeout_too(cluster):
     # The scheduler says the same of a task that was under way when the last worker went.
     with (

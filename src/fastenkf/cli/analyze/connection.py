@@ -14,18 +14,13 @@ from typing import Any
 
 import dask
 import distributed
+from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 from fastenkf.errors import InputError, check_count
 
 _VERSION = version("fastenkf")
 # How long the cluster may be without workers. The setting is Dask's, which by default has no limit.
 _PATIENCE_SETTING, _PATIENCE = "distributed.scheduler.no-workers-timeout", "60s"
-# A scheduler with that setting fails its tasks with one of these. Older ones shut down instead.
-_NO_WORKER_ERRORS = tuple(
-    getattr(distributed.scheduler, name)
-    for name in ("NoWorkerError", "NoValidWorkerError")
-    if hasattr(distributed.scheduler, name)
-)
 
 
 @contextmanager
@@ -59,7 +54,8 @@ def connect(address: str | None, workers: int | None) -> Iterator[distributed.Cl
             raise MemoryError(
                 "several workers died on the same block; give them more memory or fewer threads"
             ) from None
-        except _NO_WORKER_ERRORS as error:
+        except (NoWorkerError, NoValidWorkerError) as error:
+            # The scheduler has a limit of its own, which may end before ours.
             raise _deserted(error.timeout, "the scheduler") from None
         except Exception as error:
             # What a lost scheduler raises depends on the call that meets the loss.
