@@ -31,14 +31,19 @@ PATIENCE = "distributed.scheduler.no-workers-timeout"
 @pytest.fixture(scope="module")
 def cluster():
     # Dask caps the threads of its workers through the environment of this process.
-    with mock.patch.dict(os.environ), connection.local_cluster(2, memory_limit=LIMIT) as started:
+    with (
+        mock.patch.dict(os.environ),
+        # By default, a killed worker is closed for good unless it is back within 15 s.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        connection.local_cluster(2, memory_limit=LIMIT) as started,
+    ):
         yield started
 
 
 @pytest.fixture
 def client(cluster):
     with Client(cluster) as connected:
-        connected.wait_for_workers(2)
+        connected.wait_for_workers(2, timeout=60)
         yield connected
 
 
