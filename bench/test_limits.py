@@ -14,8 +14,8 @@ from morphing_cases import smooth_map
 
 import fastenkf as fe
 from fastenkf._kernels.registration import linearize
+from fastenkf._support.statistics import moments
 from fastenkf.compat.esmda import ESMDA
-from fastenkf.statistics import moments
 
 SIDE = 768
 

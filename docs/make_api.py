@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import fastenkf
-from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
-from fastenkf.distributed.diagnostics import LazyDiagnostics
+from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.analysis.distributed.diagnostics import LazyDiagnostics
 
 PAGE = Path(__file__).with_name("api.md")
 SUBPACKAGES = [

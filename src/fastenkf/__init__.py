@@ -4,18 +4,21 @@ The names in `__all__`, here and in the subpackages listed here and in `compat`,
 interface. They are imported on first use, so that a program pays only for what it runs.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fastenkf._support.aliases import MovedModules
+
 if TYPE_CHECKING:
     from fastenkf import models, morphing, transforms, twin
+    from fastenkf._support.errors import InputError
+    from fastenkf._support.info import build_info
     from fastenkf.analysis import Result
-    from fastenkf.api import analyze
-    from fastenkf.covariances import covariance
-    from fastenkf.errors import InputError
+    from fastenkf.analysis.call import analyze
+    from fastenkf.analysis.covariances import covariance
+    from fastenkf.analysis.inflation import RTPP, RTPS
     from fastenkf.grid import Grid
-    from fastenkf.inflation import RTPP, RTPS
-    from fastenkf.info import build_info
     from fastenkf.methods.denkf import DEnKF
     from fastenkf.methods.enkf import EnKF
     from fastenkf.methods.etkf import ETKF
@@ -24,21 +27,23 @@ if TYPE_CHECKING:
     from fastenkf.methods.pi import PiEnKF
     from fastenkf.methods.resampling import Resampling
     from fastenkf.methods.spectral import SpectralEnKF
+    from fastenkf.models.random_fields import random_field
     from fastenkf.observations import FieldObs, OperatorObs, PointObs, PredictedObs
-    from fastenkf.random_fields import random_field
     from fastenkf.transforms.wavelets import Wavelet
 
+sys.meta_path.append(MovedModules())
+
 _HOMES = {
-    "analyze": "api",
+    "analyze": "analysis.call",
     "Result": "analysis",
-    "InputError": "errors",
+    "InputError": "_support.errors",
     "Grid": "grid",
     "FieldObs": "observations",
     "PointObs": "observations",
     "OperatorObs": "observations",
     "PredictedObs": "observations",
-    "RTPS": "inflation",
-    "RTPP": "inflation",
+    "RTPS": "analysis.inflation",
+    "RTPP": "analysis.inflation",
     "SpectralEnKF": "methods.spectral",
     "Wavelet": "transforms.wavelets",
     "LETKF": "methods.letkf",
@@ -48,9 +53,9 @@ _HOMES = {
     "EnKF": "methods.enkf",
     "DEnKF": "methods.denkf",
     "MorphingEnKF": "methods.morphing",
-    "random_field": "random_fields",
-    "covariance": "covariances",
-    "build_info": "info",
+    "random_field": "models.random_fields",
+    "covariance": "analysis.covariances",
+    "build_info": "_support.info",
 }
 __all__ = [
     "ETKF", "LETKF", "RTPP", "RTPS", "DEnKF", "EnKF", "FieldObs", "Grid", "InputError",

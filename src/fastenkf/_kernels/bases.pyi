@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 def fourier_axis(
     buffers: Array,

@@ -8,7 +8,7 @@ from fastenkf._kernels.cpu cimport check, variant
 from fastenkf._kernels.rows cimport fk_rows, rows_of
 
 
-cdef extern from "fourier.h" nogil:
+cdef extern from "spectral/fourier.h" nogil:
     ctypedef struct fk_tile:
         void *at
         int64_t width
@@ -42,7 +42,7 @@ cdef extern from "fourier.h" nogil:
     int fk_chirp(int, const fk_chirp_job *, int64_t, int64_t)
 
 
-cdef extern from "wavelet.h" nogil:
+cdef extern from "spectral/wavelet.h" nogil:
     ctypedef struct fk_wavelet_job:
         int64_t shape[3]
         const int64_t *steps
@@ -60,7 +60,7 @@ cdef extern from "wavelet.h" nogil:
     int fk_wavelet_inverse(int, const fk_wavelet_job *, int64_t, int64_t)
 
 
-cdef extern from "moving_average.h" nogil:
+cdef extern from "spectral/moving_average.h" nogil:
     ctypedef struct fk_average_job:
         double *values
         int64_t length, inner, width

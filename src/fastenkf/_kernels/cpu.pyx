@@ -2,10 +2,10 @@
 
 import os
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
 
 
-cdef extern from "dispatch.h" nogil:
+cdef extern from "common/dispatch.h" nogil:
     int FK_NO_MEMORY
     int fk_best_level()
     int fk_variant(int level, size_t itemsize)

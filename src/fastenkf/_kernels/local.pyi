@@ -1,6 +1,6 @@
 from collections.abc import Iterable, Sequence
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 DEFERRED: int
 

@@ -8,7 +8,7 @@ import numpy as np
 from fastenkf._kernels.cpu cimport check, variant
 
 
-cdef extern from "local_update.h" nogil:
+cdef extern from "local/local_update.h" nogil:
     ctypedef struct fk_tree:
         int64_t count
         int depth

@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 class Band:
     def __init__(self, first: Array, weights: Array, columns: int) -> None: ...

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 from fastenkf._kernels.cpu cimport check, variant
 
 
-cdef extern from "separable.h" nogil:
+cdef extern from "morphing/separable.h" nogil:
     ctypedef struct fk_band:
         const int64_t *first
         const void *weights
@@ -19,7 +19,7 @@ cdef extern from "separable.h" nogil:
     int fk_separable(int, const fk_separable_job *, int64_t, int64_t)
 
 
-cdef extern from "registration.h" nogil:
+cdef extern from "morphing/registration.h" nogil:
     ctypedef struct fk_linearize_job:
         const void *reference
         const void *image
@@ -49,7 +49,7 @@ cdef extern from "registration.h" nogil:
     int fk_net_step(int, const fk_net_step_job *, int64_t, int64_t)
 
 
-cdef extern from "maps.h" nogil:
+cdef extern from "morphing/maps.h" nogil:
     ctypedef struct fk_relax_job:
         void *net
         int64_t ny, nx
@@ -57,7 +57,7 @@ cdef extern from "maps.h" nogil:
     int fk_relax(int, const fk_relax_job *, int64_t, int64_t)
 
 
-cdef extern from "descent.h" nogil:
+cdef extern from "morphing/descent.h" nogil:
     ctypedef struct fk_descend_job:
         const void *reference
         const void *image

@@ -2,7 +2,7 @@ from cython cimport floating
 from libc.stdint cimport int64_t
 
 
-cdef extern from "dispatch.h" nogil:
+cdef extern from "common/dispatch.h" nogil:
     ctypedef struct fk_rows:
         void *at
         int64_t stride

@@ -1,4 +1,4 @@
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 def covariance(a: Array, b: Array, pairs: int, out: Array, start: int, stop: int) -> None: ...
 def gain(

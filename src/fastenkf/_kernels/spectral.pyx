@@ -8,7 +8,7 @@ from fastenkf._kernels.cpu cimport check, variant
 from fastenkf._kernels.rows cimport fk_rows, rows_of
 
 
-cdef extern from "modes.h" nogil:
+cdef extern from "spectral/modes.h" nogil:
     ctypedef struct fk_covariance_job:
         fk_rows a, b
         int64_t members, pairs
@@ -29,7 +29,7 @@ cdef extern from "modes.h" nogil:
     int fk_mode_gain(int, const fk_gain_job *, int64_t, int64_t)
 
 
-cdef extern from "sparse_product.h" nogil:
+cdef extern from "spectral/sparse_product.h" nogil:
     ctypedef struct fk_sparse_job:
         const int64_t *starts
         const int64_t *columns

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from fastenkf._kernels.cpu cimport variant
 
 
-cdef extern from "moments.h" nogil:
+cdef extern from "common/moments.h" nogil:
     ctypedef struct fk_moments_job:
         const void *ensemble
         int64_t members, size
@@ -15,7 +15,7 @@ cdef extern from "moments.h" nogil:
     int fk_moments(int, const fk_moments_job *, int64_t, int64_t)
 
 
-cdef extern from "misfit.h" nogil:
+cdef extern from "common/misfit.h" nogil:
     ctypedef struct fk_misfit_job:
         const double *values
         const double *mean
@@ -26,7 +26,7 @@ cdef extern from "misfit.h" nogil:
     int fk_misfit(int, const fk_misfit_job *, int64_t, int64_t)
 
 
-cdef extern from "normals.h" nogil:
+cdef extern from "common/normals.h" nogil:
     ctypedef struct fk_normals_job:
         uint32_t key[4]
         uint64_t stream

@@ -1,4 +1,4 @@
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 def lorenz96(
     states: Array, dt: float, forcing: float, steps: int, start: int, stop: int

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 from fastenkf._kernels.cpu cimport check, variant
 
 
-cdef extern from "steppers.h" nogil:
+cdef extern from "models/steppers.h" nogil:
     int FK_UNSTABLE
 
     ctypedef struct fk_lorenz96_job:

@@ -1,4 +1,4 @@
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 FOUND: int
 UNDECIDED: int

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t, uint8_t
 from fastenkf._kernels.cpu cimport check, variant
 
 
-cdef extern from "standardise.h" nogil:
+cdef extern from "local/standardise.h" nogil:
     ctypedef struct fk_standardise_job:
         int64_t members, count
         const double *predicted
@@ -19,7 +19,7 @@ cdef extern from "standardise.h" nogil:
     int fk_standardise(int, const fk_standardise_job *, int64_t, int64_t)
 
 
-cdef extern from "matrix_root.h" nogil:
+cdef extern from "local/matrix_root.h" nogil:
     ctypedef struct fk_root_job:
         int64_t size
         const double *c
@@ -29,7 +29,7 @@ cdef extern from "matrix_root.h" nogil:
     int fk_pi_transform(int, const fk_root_job *, int64_t, int64_t)
 
 
-cdef extern from "global_update.h" nogil:
+cdef extern from "local/global_update.h" nogil:
     ctypedef struct fk_global_job:
         int64_t members, rank
         const void *outer

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 from fastenkf._kernels.cpu cimport check, variant
 
 
-cdef extern from "warps.h" nogil:
+cdef extern from "morphing/warps.h" nogil:
     int64_t fk_spline_stride(int64_t)
 
     ctypedef struct fk_fit_splines_job:
@@ -24,7 +24,7 @@ cdef extern from "warps.h" nogil:
     int fk_warp(int, const fk_warp_job *, int64_t, int64_t)
 
 
-cdef extern from "maps.h" nogil:
+cdef extern from "morphing/maps.h" nogil:
     ctypedef struct fk_jacobians_job:
         const void *displacement
         int64_t ny, nx

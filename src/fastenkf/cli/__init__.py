@@ -14,7 +14,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import NoReturn
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
 
 __all__ = ["main"]
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastenkf.api import analyze
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.analysis.call import analyze
 from fastenkf.cli.output import check_picture, new_figure, whole_file
-from fastenkf.errors import InputError
 from fastenkf.methods.spectral import SpectralEnKF
+from fastenkf.models.random_fields import random_field
 from fastenkf.observations import FieldObs
-from fastenkf.random_fields import random_field
 
 _SHAPE, _MEMBERS, _DATA_STD = (512, 512), 8, 1.0
 _PICTURE = Path("fastenkf-demo.png")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from fastenkf.info import build_info
+from fastenkf._support.info import build_info
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

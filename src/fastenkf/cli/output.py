@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,8 +4,8 @@ import argparse
 from contextlib import ExitStack
 from pathlib import Path
 
+from fastenkf._support.errors import InputError
 from fastenkf.cli.output import check_picture, new_figure, whole_file
-from fastenkf.errors import InputError
 
 _CLAIM_FAILS = 1
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf.arrays import Array, as_floats, first_index
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array, as_floats, first_index
+from fastenkf._support.errors import InputError
 
 
 def read_finite(name: str, given: Any, *shape: int | None, dtype: Any = np.float64) -> Array:

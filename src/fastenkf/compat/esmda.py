@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from fastenkf.arrays import Array, as_floats, as_numbers, first_index
+from fastenkf._support.arrays import Array, as_floats, as_numbers, first_index
+from fastenkf._support.errors import InputError, check_count, check_number, check_positive
+from fastenkf._support.parallel import thread_count
+from fastenkf._support.statistics import as_generator
 from fastenkf.compat.checks import check_members, check_shape, read_finite
-from fastenkf.errors import InputError, check_count, check_number, check_positive
 from fastenkf.methods.transform.modes import Modes, decompose
 from fastenkf.methods.transform.schemes import KALMAN
 from fastenkf.methods.transform.weights import Weights
-from fastenkf.observation_errors import read_errors
 from fastenkf.observations import PredictedObs
-from fastenkf.parallel import thread_count
-from fastenkf.statistics import as_generator
+from fastenkf.observations.errors import read_errors
 
 __all__ = ["ESMDA"]
 

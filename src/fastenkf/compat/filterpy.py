@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastenkf.arrays import Array, as_floats
+from fastenkf._support.arrays import Array, as_floats
+from fastenkf._support.errors import InputError, check_count
 from fastenkf.compat.checks import read_finite
-from fastenkf.errors import InputError, check_count
 
 __all__ = ["EnsembleKalmanFilter"]
 

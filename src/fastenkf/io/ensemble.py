@@ -13,8 +13,10 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import MOST_MEMBERS, require_memory
+from fastenkf._support.parallel import map_ranges
 from fastenkf.io.markers import is_fill
 from fastenkf.io.member_file import (
     Block,
@@ -26,8 +28,6 @@ from fastenkf.io.member_file import (
 )
 from fastenkf.io.netcdf import open_stored, reading, writing
 from fastenkf.io.template import MEMBER, check_alike, read_template, resized, with_wider_dtypes
-from fastenkf.limits import MOST_MEMBERS, require_memory
-from fastenkf.parallel import map_ranges
 
 # A part of the ensemble: a slice with step 1 for any of its dimensions.
 Region: TypeAlias = Mapping[Hashable, slice]

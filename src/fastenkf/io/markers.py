@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 _MARKERS = (
     -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888, -32767, -32768,

@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 import netCDF4
 import xarray as xr
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.roles import fullest_dims, named_member_dim, role_of
 from fastenkf.io.packing import Packing
 from fastenkf.io.times import ChosenTime, choose_time
-from fastenkf.labelled.roles import fullest_dims, named_member_dim, role_of
 
 # The indices along each dimension of a variable, with the ensemble's members first.
 Block: TypeAlias = dict[Hashable, range]

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.coordinates import level_coordinates
+from fastenkf.containers.labelled.roles import role_of
 from fastenkf.io import packing
 from fastenkf.io.classic_size import promised_size
 from fastenkf.io.packing import Packing
-from fastenkf.labelled.coordinates import level_coordinates
-from fastenkf.labelled.roles import role_of
 
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
 _OTHER_FORMATS = {

@@ -9,7 +9,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 ATTRIBUTES = (
     "_FillValue",

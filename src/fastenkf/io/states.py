@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.netcdf import open_stored, read_coordinates, unpacked, writing
 from fastenkf.io.times import time_dims

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.layout import Layout, find_layouts
+from fastenkf.containers.labelled.roles import units_of
 from fastenkf.io.member_file import MemberFile
 from fastenkf.io.netcdf import plain_attrs, read_coordinates
 from fastenkf.io.packing import Packing
-from fastenkf.labelled.layout import Layout, find_layouts
-from fastenkf.labelled.roles import units_of
 
 MEMBER = "member"
 

@@ -12,10 +12,10 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.roles import dims_with_role, role_of, units_of
 from fastenkf.io.netcdf import unpacked
-from fastenkf.labelled.roles import dims_with_role, role_of, units_of
 
 _DATE = re.compile(
     r"(\d{4})(?:[-/. ](\d\d?)[-/. ](\d\d?)|(\d\d)(\d\d))"

@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from fastenkf._kernels.local import Reach, Tree
-from fastenkf.arrays import Array
-from fastenkf.grid import EARTH_RADIUS_KM, Grid, unit_vectors
+from fastenkf._support.arrays import Array
+from fastenkf.grid import EARTH_RADIUS_KM, Grid, is_mesh, on_sphere, periods_of, unit_vectors
 from fastenkf.localization.tapers import TAPERS
 
 # Up to this size, placing a grid's points costs a noticeable part of an analysis.
@@ -33,11 +33,11 @@ class Sites:
         if points is None and grid.size <= _CACHED_POINTS:
             return _all_sites(grid)
         numbers = np.arange(grid.size) if points is None else np.asarray(points)
-        periods = (*(() if grid._spherical else grid._periods), 0.0, 0.0, 0.0)[:3]
+        periods = (*(() if on_sphere(grid) else periods_of(grid)), 0.0, 0.0, 0.0)[:3]
         periods = tuple(period or math.inf for period in periods)
-        unstructured = grid._axes is None and len(grid.shape) == 1
-        positions = _embed(grid.coordinates(numbers), periods, grid._spherical)
-        return cls(positions, numbers, periods, grid._spherical, unstructured)
+        unstructured = is_mesh(grid)
+        positions = _embed(grid.coordinates(numbers), periods, on_sphere(grid))
+        return cls(positions, numbers, periods, on_sphere(grid), unstructured)
 
     def take(self, points: Array) -> Sites:
         return replace(self, positions=self.positions[points], numbers=self.numbers[points])

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from fastenkf._kernels.local import Reach
-from fastenkf.arrays import Array, as_floats
-from fastenkf.errors import InputError, check_choice, check_positive
+from fastenkf._support.arrays import Array, as_floats
+from fastenkf._support.errors import InputError, check_choice, check_positive
 from fastenkf.localization.neighbours import Sites
 from fastenkf.localization.tapers import TAPERS, taper_weights
 

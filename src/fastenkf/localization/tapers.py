@@ -1,6 +1,6 @@
 """Weights that fall from one at distance zero to zero beyond a radius.
 
-`csrc/tapers.h` evaluates the same formulas inside the neighbour search.
+`csrc/local/tapers.h` evaluates the same formulas inside the neighbour search.
 """
 
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastenkf.arrays import Array
-from fastenkf.errors import check_choice
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import check_choice
 
 # Radius over the length scale that fits a Gaussian to the Gaspari-Cohn curve.
 _SCALES_PER_RADIUS = 3.64

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Literal, TypeAlias
 
-from fastenkf.problem import Problem, Report
+from fastenkf.methods.problem import Problem, Report
 
 GridUse: TypeAlias = Literal["none", "coordinates", "shared"]
 

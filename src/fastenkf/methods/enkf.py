@@ -3,9 +3,9 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from fastenkf.methods.problem import Problem
 from fastenkf.methods.transform.method import TransformMethod
 from fastenkf.methods.transform.observation_space import ObservationSpace, prepare
-from fastenkf.problem import Problem
 
 
 @dataclass(frozen=True)

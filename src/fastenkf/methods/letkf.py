@@ -3,11 +3,11 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
 from fastenkf.methods.base import GridUse
+from fastenkf.methods.problem import Problem, Report
 from fastenkf.methods.resampling import Resampling
 from fastenkf.methods.transform.method import TransformMethod
-from fastenkf.problem import Problem, Report
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError, check_choice
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError, check_choice
 from fastenkf.methods.base import GridUse
+from fastenkf.methods.problem import Observed, Problem, Report
 from fastenkf.methods.transform.method import TransformMethod
 from fastenkf.methods.transform.observation_space import ObservationSpace, join, prepare
 from fastenkf.methods.transform.pi_solvers import FIXED_POINT, NON_SYMMETRIC
 from fastenkf.methods.transform.schemes import PI, Scheme
-from fastenkf.operators import Opaque
-from fastenkf.problem import Observed, Problem, Report
+from fastenkf.observations.operators import Opaque
 
 
 @dataclass(frozen=True)

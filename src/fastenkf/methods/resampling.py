@@ -12,15 +12,15 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 
-from fastenkf.arrays import Array, as_floats
-from fastenkf.errors import InputError, check_choice, check_positive
-from fastenkf.limits import require_dense
+from fastenkf._support.arrays import Array, as_floats
+from fastenkf._support.errors import InputError, check_choice, check_positive
+from fastenkf._support.limits import require_dense
+from fastenkf._support.statistics import moments
+from fastenkf.methods.problem import Problem
+from fastenkf.methods.state import Variable
 from fastenkf.methods.transform.modes import decompose
 from fastenkf.methods.transform.observation_space import join, observe
-from fastenkf.operators import Opaque, Selection
-from fastenkf.problem import Problem
-from fastenkf.state import Variable
-from fastenkf.statistics import moments
+from fastenkf.observations.operators import Opaque, Selection
 
 # From the residual y − Hx̄ᵃ to a direction in the flattened state.
 _Direction: TypeAlias = Callable[[Array], Array]

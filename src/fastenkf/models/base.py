@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastenkf.arrays import Array, as_floats, first_index
-from fastenkf.errors import InputError, check_count
+from fastenkf._support.arrays import Array, as_floats, first_index
+from fastenkf._support.errors import InputError, check_count
+from fastenkf._support.parallel import map_ranges, thread_count
 from fastenkf.grid import Grid
-from fastenkf.parallel import map_ranges, thread_count
 
 # (steps already done, steps to do, first member, end of the members) -> whether they are stable
 Stepper = Callable[[int, int, int, int], bool]

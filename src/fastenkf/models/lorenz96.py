@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from fastenkf._kernels import steppers
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError, check_count, check_number, check_positive
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError, check_count, check_number, check_positive
 from fastenkf.grid import Grid
 from fastenkf.models.base import Model, Stepper
 

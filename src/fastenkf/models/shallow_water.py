@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastenkf._kernels import steppers
-from fastenkf.arrays import Array, first_index
-from fastenkf.errors import InputError, check_count, check_positive
+from fastenkf._support.arrays import Array, first_index
+from fastenkf._support.errors import InputError, check_count, check_positive
 from fastenkf.grid import Grid
 from fastenkf.models.base import InstabilityError, Model, Stepper
 

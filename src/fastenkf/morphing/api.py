@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError, check_count, check_number
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError, check_count, check_number
+from fastenkf._support.parallel import map_ranges, thread_count
+from fastenkf._support.statistics import as_generator
+from fastenkf.models.random_fields import random_field
 from fastenkf.morphing import warps
 from fastenkf.morphing.checks import read_images, read_invertible_map, read_map, read_pair
 from fastenkf.morphing.gaps import Gaps
 from fastenkf.morphing.registration import Reference
-from fastenkf.parallel import map_ranges, thread_count
-from fastenkf.random_fields import random_field
-from fastenkf.statistics import as_generator
 
 _WARP_SMOOTHNESS, _RESIDUAL_SMOOTHNESS = 4.0, 3.0
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf.arrays import Array, as_floats, first_index
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array, as_floats, first_index
+from fastenkf._support.errors import InputError
 from fastenkf.morphing import warps
 
 _EDGE_TOLERANCE = 1e-9

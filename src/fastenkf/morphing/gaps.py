@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 
 class Gaps:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastenkf._kernels import registration as kernels
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.morphing import separable
 
 LEAST_LENGTH = 5

@@ -10,7 +10,7 @@ Each level first fits a gain and a background, so that T does not bend to mend t
 import numpy as np
 
 from fastenkf._kernels import registration as kernels
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.morphing import pyramid, separable, warps
 from fastenkf.morphing.pyramid import Level
 from fastenkf.morphing.separable import Shape

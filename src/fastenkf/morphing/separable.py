@@ -8,7 +8,7 @@ from scipy import sparse
 
 from fastenkf._kernels import registration as kernels
 from fastenkf._kernels.registration import Band
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 Shape = tuple[int, ...]
 

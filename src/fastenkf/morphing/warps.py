@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from fastenkf._kernels import warps as kernels
-from fastenkf.arrays import Array
-from fastenkf.parallel import map_ranges
+from fastenkf._support.arrays import Array
+from fastenkf._support.parallel import map_ranges
 
 LEAST_JACOBIAN = 0.1
 _PIXELS_PER_TASK = 1 << 15

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastenkf.arrays import Array, as_floats
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array, as_floats
+from fastenkf._support.errors import InputError
+from fastenkf._support.parallel import thread_count
 from fastenkf.grid import Grid
-from fastenkf.parallel import thread_count
 from fastenkf.transforms.basis import Basis
 from fastenkf.transforms.choice import check_basis, shifted_bases
 from fastenkf.transforms.wavelets import Wavelet
@@ -29,7 +29,7 @@ class Transform:
         values = as_floats("x", x)
         rows = self._rows("x", values)
         coefficients = np.empty_like(rows)
-        self._basis.analyse(rows, coefficients, threads=thread_count(None))
+        self._basis.forward(rows, coefficients, threads=thread_count(None))
         return self._basis.to_public(coefficients).reshape(values.shape)
 
     def inverse(self, c: ArrayLike) -> Array:
@@ -37,7 +37,7 @@ class Transform:
         is_spectrum = self._basis.pairs >= 0 and np.iscomplexobj(c)
         coefficients = np.asarray(c) if is_spectrum else as_floats("c", c)
         fields = self._basis.from_public(self._rows("c", coefficients))
-        self._basis.synthesise(fields, threads=thread_count(None))
+        self._basis.inverse(fields, threads=thread_count(None))
         return fields.reshape(coefficients.shape)
 
     def _rows(self, name: str, array: Array) -> Array:

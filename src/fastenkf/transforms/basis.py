@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
-from fastenkf.arrays import Array
-from fastenkf.parallel import map_ranges
+from fastenkf._support.arrays import Array
+from fastenkf._support.parallel import map_ranges
 
 # Small fields are transformed in batches of about this many values, to spread the call's cost.
 _VALUES_PER_TASK = 1 << 16
@@ -29,12 +29,12 @@ class Basis(ABC):
         self.shape = shape
         self.size = math.prod(shape)
 
-    def analyse(
+    def forward(
         self, values: Array, out: Array, mean: Array | None = None, threads: int = 1
     ) -> None:
         """Write the coefficients of `values` − `mean` to `out`, which may be `values`.
 
-        `mean` is first rounded to the precision of `out`, here and in `synthesise`.
+        `mean` is first rounded to the precision of `out`, here and in `inverse`.
         """
         mean = None if mean is None else mean.astype(out.dtype, copy=False)
         map_ranges(
@@ -42,7 +42,7 @@ class Basis(ABC):
             len(out), self.batch, threads,
         )  # fmt: skip
 
-    def synthesise(self, fields: Array, mean: Array | None = None, threads: int = 1) -> None:
+    def inverse(self, fields: Array, mean: Array | None = None, threads: int = 1) -> None:
         """Turn coefficients into values plus `mean`, in place."""
         mean = None if mean is None else mean.astype(fields.dtype, copy=False)
         map_ranges(
@@ -57,7 +57,7 @@ class Basis(ABC):
 
     @abstractmethod
     def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
-        """`analyse` one batch; without `values`, `synthesise` it."""
+        """`forward` one batch; without `values`, `inverse` it."""
 
     def smooth(self, modes: Array, width: int) -> None:
         """Average a mode array over `width` neighbouring modes per axis, in place."""

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
 from fastenkf.transforms.basis import Basis
 from fastenkf.transforms.fourier import Cosine, Fourier, InteriorSine, Sine
 from fastenkf.transforms.wavelets import Wavelet, WaveletBasis

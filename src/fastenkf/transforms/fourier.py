@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.fourier_tables import Kind, tables
 from fastenkf.transforms.plans import plan_cache
@@ -132,11 +132,11 @@ class Fourier(_ThroughFFTW):
         if values is None:
             edges[...] = fields[:, self._edge_places]
             if self._edge_basis:
-                self._edge_basis.synthesise(as_fields)
+                self._edge_basis.inverse(as_fields)
         super()._transform(values, fields, mean, edges)
         if values is not None:
             if self._edge_basis:
-                self._edge_basis.analyse(as_fields, as_fields)
+                self._edge_basis.forward(as_fields, as_fields)
             fields[:, self._edge_places] = edges
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The tables that steer csrc/fourier.h, for one length and direction.
+"""The tables that steer csrc/spectral/fourier.h, for one length and direction.
 
 Everything runs through one forward complex FFT: its inverse reads the result at −j. The DCT
 reorders its samples and turns the modes (Makhoul 1980), and the DST is the DCT of samples with
@@ -13,13 +13,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 Kind = Literal["cosine", "sine", "real", "complex"]
 
 # FFTW has straight-line code for these lengths, which it runs well across neighbouring lines.
 _FFTW_LENGTHS = (64, 32, 20, *range(16, 0, -1))
-_LARGEST_RADIX = 127  # as in csrc/fourier.h
+_LARGEST_RADIX = 127  # as in csrc/spectral/fourier.h
 
 
 class Gather(NamedTuple):

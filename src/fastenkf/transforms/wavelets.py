@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
-from fastenkf.arrays import Array, empty_aligned
-from fastenkf.errors import InputError, check_count
+from fastenkf._support.arrays import Array, empty_aligned
+from fastenkf._support.errors import InputError, check_count
 from fastenkf.transforms.basis import Basis, moving_average
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastenkf.api import analyze
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf.analysis.call import analyze
 from fastenkf.methods.base import Method
 from fastenkf.models.base import InstabilityError, Model
 from fastenkf.twin import own_states

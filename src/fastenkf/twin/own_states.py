@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from fastenkf._support.arrays import Array, as_floats
+from fastenkf._support.errors import InputError
 from fastenkf.analysis import Result
-from fastenkf.arrays import Array, as_floats
-from fastenkf.errors import InputError
 from fastenkf.methods.base import Method
 from fastenkf.methods.morphing import MorphingEnKF
 from fastenkf.methods.pi import PiEnKF

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.methods.base import Method
 from fastenkf.methods.enkf import EnKF
 from fastenkf.methods.spectral import SpectralEnKF

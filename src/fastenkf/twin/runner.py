@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError, check_count
-from fastenkf.inflation import RTPP, RTPS
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError, check_count
+from fastenkf._support.parallel import thread_count
+from fastenkf.analysis.inflation import RTPP, RTPS
 from fastenkf.methods.base import Method
-from fastenkf.parallel import thread_count
 from fastenkf.twin.cycling import Streams, cycle_through
 from fastenkf.twin.scores import NAMES
 from fastenkf.twin.setup import Setup

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 NAMES = ("rmse", "spread", "crps")
 

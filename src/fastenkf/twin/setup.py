@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastenkf.arrays import Array, as_floats
-from fastenkf.errors import InputError, check_count
+from fastenkf._support.arrays import Array, as_floats
+from fastenkf._support.errors import InputError, check_count
 from fastenkf.grid import Grid
 from fastenkf.models.base import Model
 from fastenkf.observations import FieldObs

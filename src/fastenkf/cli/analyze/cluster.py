@@ -19,17 +19,17 @@ import dask.array as da
 import distributed
 import numpy as np
 
+from fastenkf._support.arrays import Array
+from fastenkf._support.parallel import map_ranges, reporting_progress
 from fastenkf.analysis import Result
-from fastenkf.arrays import Array
+from fastenkf.analysis.distributed import chunking
+from fastenkf.analysis.distributed.diagnostics import LazyDiagnostics
 from fastenkf.cli.analyze.storage import Storage
 from fastenkf.containers import Field
-from fastenkf.distributed import chunking
-from fastenkf.distributed.diagnostics import LazyDiagnostics
 from fastenkf.io.ensemble import EnsembleFiles, Region
 from fastenkf.io.netcdf import open_stored
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.observations import FieldObs
-from fastenkf.parallel import map_ranges, reporting_progress
 
 # The NetCDF library is not safe with several threads, which a worker may have.
 _NETCDF = threading.Lock()

@@ -16,7 +16,7 @@ import dask
 import distributed
 from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
-from fastenkf.errors import InputError, check_count
+from fastenkf._support.errors import InputError, check_count
 
 _VERSION = version("fastenkf")
 # How long the cluster may be without workers. The setting is Dask's, which by default has no limit.
@@ -48,7 +48,7 @@ def connect(address: str | None, workers: int | None) -> Iterator[distributed.Cl
         try:
             watch.wait_for_a_worker()
             _check_versions(client)
-            with watch.cancelling_when_deserted():
+            with watch.cancelling_without_workers():
                 yield client
         except distributed.KilledWorker:
             raise MemoryError(
@@ -56,7 +56,7 @@ def connect(address: str | None, workers: int | None) -> Iterator[distributed.Cl
             ) from None
         except (NoWorkerError, NoValidWorkerError) as error:
             # The scheduler has a limit of its own, which may end before ours.
-            raise _deserted(error.timeout, "the scheduler") from None
+            raise _no_workers_error(error.timeout, "the scheduler") from None
         except Exception as error:
             # What a lost scheduler raises depends on the call that meets the loss.
             if isinstance(error, CancelledError) or client.status != "running":
@@ -92,7 +92,7 @@ class _Watch:
                 raise CancelledError
 
     @contextmanager
-    def cancelling_when_deserted(self) -> Iterator[None]:
+    def cancelling_without_workers(self) -> Iterator[None]:
         stop = threading.Event()
         threading.Thread(target=self._keep_watch, args=[stop], daemon=True).start()
         try:
@@ -103,7 +103,7 @@ class _Watch:
     def failure(self) -> OSError:
         if not self._gave_up:
             return ConnectionError("the scheduler has gone, or has cancelled the analysis")
-        return _deserted(self._patience, "this command")
+        return _no_workers_error(self._patience, "this command")
 
     @property
     def _interval(self) -> float:
@@ -121,7 +121,7 @@ class _Watch:
                 self._client.cancel([distributed.Future(key, self._client) for key in keys])
 
 
-def _deserted(seconds: float, whose_limit: str) -> TimeoutError:
+def _no_workers_error(seconds: float, whose_limit: str) -> TimeoutError:
     return TimeoutError(
         f"the cluster has had no worker for {seconds:g} s; "
         f"Dask's setting {_PATIENCE_SETTING} for {whose_limit} allows more time"

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from fastenkf._support.errors import InputError
 from fastenkf.cli.output import whole_file, whole_folder
-from fastenkf.errors import InputError
 
 _OTHER_INPUTS = ("reference", "error_ensemble", "climatology")
 _OTHER_OUTPUTS = ("plot", "obs_out", "reference_out", "error_ensemble_out")

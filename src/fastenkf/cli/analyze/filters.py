@@ -8,13 +8,14 @@ from collections.abc import Collection
 from typing import Any
 
 import fastenkf
+from fastenkf._support.errors import InputError
+from fastenkf._support.units import conversion
 from fastenkf.cli.analyze.options import METHODS
-from fastenkf.errors import InputError
+from fastenkf.containers.labelled.roles import units_along
+from fastenkf.grid import on_sphere
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.states import read_state, read_states
-from fastenkf.labelled.roles import units_along
 from fastenkf.methods.base import Method
-from fastenkf.units import conversion
 
 _SAME_NAME = (
     "basis", "smoothing", "update", "radius", "vertical_radius", "taper", "rotate", "resampling",
@@ -68,7 +69,7 @@ def _length(
     template, layouts = forecast.template, [forecast.layouts[name] for name in names]
     if key == "vertical_radius":
         own = {units_along(template, one.level_name) for one in layouts if one.level_dim}
-    elif layouts[0].grid._spherical:
+    elif on_sphere(layouts[0].grid):
         own = {"km"}
     else:
         own = {units_along(template, name) for name in layouts[0].plane.axis_names}

@@ -11,8 +11,9 @@ from contextlib import ExitStack, contextmanager
 
 import xarray as xr
 
+from fastenkf._support.errors import InputError, check_count
 from fastenkf.analysis import Result
-from fastenkf.api import analyze
+from fastenkf.analysis.call import analyze
 from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.destinations import Destinations
 from fastenkf.cli.analyze.filters import build_method
@@ -21,7 +22,6 @@ from fastenkf.cli.analyze.plot import Picture
 from fastenkf.cli.analyze.progress import showing_progress
 from fastenkf.cli.analyze.storage import Storage
 from fastenkf.cli.output import check_picture
-from fastenkf.errors import InputError, check_count
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations import read_observations
 from fastenkf.io.observations.options import EVERY, ReadingOptions

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf._support.arrays import Array
+from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.containers.labelled.layout import Layout
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.vocabulary import axis_roles
-from fastenkf.labelled.layout import Layout
 from fastenkf.observations import PointObs
 
 _ROWS_AT_ONCE = 1 << 16

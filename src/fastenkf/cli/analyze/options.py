@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from fastenkf.inflation import RTPP, RTPS
-from fastenkf.units import known_unit, split_quantity
+from fastenkf._support.units import known_unit, split_quantity
+from fastenkf.analysis.inflation import RTPP, RTPS
 
 T = TypeVar("T")
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fastenkf._support.arrays import Array
 from fastenkf.analysis import Result
-from fastenkf.arrays import Array
+from fastenkf.analysis.diagnostics import ObservationDiagnostics
 from fastenkf.cli.analyze.morphing_plot import draw_morphing
 from fastenkf.cli.output import new_figure
-from fastenkf.diagnostics import ObservationDiagnostics
+from fastenkf.containers.labelled.layout import Layout
+from fastenkf.containers.labelled.roles import units_of
+from fastenkf.grid import axes_of, on_sphere
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.template import MEMBER
-from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.roles import units_of
 from fastenkf.observations import PointObs
 
 _MOST_ROWS = 6
@@ -132,7 +133,7 @@ class _Row:
             middle = [plane[len(plane) // 2] for plane in planes]
             drawn = panel.pcolormesh(
                 *middle,
-                shading="gouraud" if grid._axes is None else "nearest",
+                shading="gouraud" if axes_of(grid) is None else "nearest",
                 rasterized=True,
                 **colours,
             )
@@ -142,9 +143,9 @@ class _Row:
     def _projected(self, positions: Array, values: Array) -> tuple[Array, Array]:
         """Where to draw: the last two coordinates, or the only one against `values`."""
         grid, x = self.layout.grid, positions[:, -1]
-        if grid._spherical:
+        if on_sphere(grid):
             own = grid.coordinates()[:, 1]
-            if grid._axes is None:
+            if axes_of(grid) is None:
                 own = own[0] + (own - own[0] + 180) % 360 - 180
             west = (own.min() + own.max()) / 2 - 180
             x = (x - west) % 360 + west

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from fastenkf.parallel import reporting_progress
+from fastenkf._support.parallel import reporting_progress
 
 _PATIENCE = 1.0  # seconds before a bar appears
 _FORMAT = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"

@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from fastenkf.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.containers.labelled.layout import Layout
+from fastenkf.containers.labelled.roles import units_of
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
-from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.roles import units_of
 
 # Innovations ten times their expected size are rarely weather.
 _SUSPICIOUS_CHI2 = 100.0

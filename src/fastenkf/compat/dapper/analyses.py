@@ -10,15 +10,15 @@ import numpy as np
 from dapper.stats import mean0
 from dapper.tools.matrices import CovMat
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError, check_choice
+from fastenkf._support.parallel import thread_count
 from fastenkf.compat.checks import check_members, read_finite
 from fastenkf.compat.dapper.domains import Domains, RememberedDomains, Taperer
-from fastenkf.errors import InputError, check_choice
 from fastenkf.methods.transform.local import update_sites
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import HALF_GAIN, KALMAN
 from fastenkf.methods.transform.weights import global_weights
-from fastenkf.parallel import thread_count
 
 # DAPPER's forms of the square root differ only in their rounding.
 _UPDATES = ("PertObs", "DEnKF", "Sqrt", "Sqrt explicit", "Sqrt svd", "Sqrt sS", "Sqrt eig")

@@ -9,9 +9,9 @@ from dapper.da_methods import da_method
 from dapper.da_methods.ensemble import add_noise, ens_method, post_process
 from dapper.tools.progressbar import progbar
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
 from fastenkf.compat.dapper.domains import Domains, RememberedDomains
-from fastenkf.errors import InputError
 
 T = TypeVar("T")
 

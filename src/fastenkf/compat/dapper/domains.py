@@ -14,8 +14,8 @@ from dapper.tools import localization
 from scipy import sparse
 
 from fastenkf._kernels.local import Reach
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
 
 Taperer: TypeAlias = Callable[[Any], tuple[Any, Any]]
 

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from dapper.tools.seeding import rng
 
-from fastenkf.api import analyze
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.analysis.call import analyze
 from fastenkf.compat.dapper.analyses import (
     EnKF_analysis,
     analyze_domains,
@@ -22,7 +23,6 @@ from fastenkf.compat.dapper.analyses import (
 )
 from fastenkf.compat.dapper.cycling import PerOperator, cycle, ensemble_method
 from fastenkf.compat.dapper.observations import linear_observations, predicted_observations
-from fastenkf.errors import InputError
 from fastenkf.grid import Grid
 from fastenkf.methods import letkf, pi, spectral
 from fastenkf.methods.base import Method

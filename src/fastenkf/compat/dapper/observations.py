@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
 from fastenkf.compat.checks import read_finite
 from fastenkf.compat.dapper.analyses import variances
-from fastenkf.errors import InputError
 from fastenkf.observations import FieldObs, OperatorObs, PredictedObs
 
 

@@ -14,7 +14,8 @@ from pathlib import Path
 import cftime
 import xarray as xr
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.roles import units_of
 from fastenkf.io.ensemble import EnsembleFiles, check_distinct
 from fastenkf.io.netcdf import is_netcdf, open_stored
 from fastenkf.io.observations.images import read_images
@@ -29,7 +30,6 @@ from fastenkf.io.observations.text_table import read_text_table
 from fastenkf.io.observations.vocabulary import Vocabulary
 from fastenkf.io.template import MEMBER
 from fastenkf.io.times import choose_time, is_index, time_dims, time_gaps, wanted_date
-from fastenkf.labelled.roles import units_of
 
 
 def read_observations(

@@ -6,16 +6,16 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.units import conversion, degrees_per, known_unit
+from fastenkf.containers.labelled.layout import Layout
+from fastenkf.containers.labelled.roles import units_along
 from fastenkf.io.markers import without_markers
 from fastenkf.io.observations.names import clean, unit_suffix
 from fastenkf.io.observations.numerals import BadNumber, parse_numbers
 from fastenkf.io.observations.table import Column, Table
 from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
-from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.roles import units_along
-from fastenkf.units import conversion, degrees_per, known_unit
 
 
 class Columns:

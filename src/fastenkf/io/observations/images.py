@@ -9,8 +9,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import require_memory
+from fastenkf._support.units import conversion
+from fastenkf.containers.labelled.alignment import align_field, align_pixels
+from fastenkf.containers.labelled.matching import NoLevelError, OffGridError
+from fastenkf.containers.labelled.roles import units_of
 from fastenkf.io.markers import without_markers
 from fastenkf.io.netcdf import read_coordinates, unpacked
 from fastenkf.io.observations.options import (
@@ -23,12 +28,7 @@ from fastenkf.io.observations.options import (
 from fastenkf.io.observations.plausibility import ForecastRange
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
-from fastenkf.labelled.alignment import align_field, align_pixels
-from fastenkf.labelled.matching import NoLevelError, OffGridError
-from fastenkf.labelled.roles import units_of
-from fastenkf.limits import require_memory
 from fastenkf.observations import FieldObs, PointObs
-from fastenkf.units import conversion
 
 # Values, errors, positions and their scratch copies, per pixel.
 _BYTES_PER_PIXEL = 64

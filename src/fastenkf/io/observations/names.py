@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from fastenkf.units import known_unit
+from fastenkf._support.units import known_unit
 
 
 def clean(text: str) -> str:

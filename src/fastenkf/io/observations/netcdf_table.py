@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from fastenkf.containers.labelled.roles import dims_with_role, role_of, units_of
 from fastenkf.io.netcdf import unpacked
 from fastenkf.io.observations.table import Column, Table, check_rows
 from fastenkf.io.observations.vocabulary import Vocabulary
 from fastenkf.io.times import read_dates, read_text, time_dims
-from fastenkf.labelled.roles import dims_with_role, role_of, units_of
 
 
 def with_station_dim(stored: xr.Dataset) -> xr.Dataset:

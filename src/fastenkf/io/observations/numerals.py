@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 _MISSING_WORDS = re.compile(
     r"[-.?*/_]*|[-+]?nan|#?n[/.]?a\.?|null|none|nil|missing|m|mm|nd|n\.d\.|\\n|<na>"

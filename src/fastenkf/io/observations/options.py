@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
 from fastenkf.io.observations.names import folded
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
-from fastenkf.units import Conversion, Unit, conversion, known_unit, units_of_kind
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.units import Conversion, Unit, conversion, known_unit, units_of_kind
 
 # Per kind, in base units: where a forecast usually lies, and what may then be observed. A forecast
 # outside the first range is a perturbation or not of this Earth, and nothing is ruled out for it.

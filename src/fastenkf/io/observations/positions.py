@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
-from fastenkf.grid import unit_vectors
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.coordinates import to_latlon
+from fastenkf.containers.labelled.layout import Layout
+from fastenkf.containers.labelled.planes import Dims
+from fastenkf.containers.labelled.roles import role_of
+from fastenkf.grid import on_sphere, unit_vectors
 from fastenkf.io.observations.columns import Columns
 from fastenkf.io.observations.options import no_level
 from fastenkf.io.observations.vocabulary import axis_roles
-from fastenkf.labelled.coordinates import to_latlon
-from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.planes import Dims
-from fastenkf.labelled.roles import role_of
 
 _NAME_THE_COLUMN = ", or name their column with --obs-map COLUMN=level"
 
@@ -22,14 +22,14 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
     """Coordinates in the grid's order and units; NaN where they are missing."""
     roles, plane = axis_roles(columns.vocabulary.forecast, layout), layout.plane
     if roles and all(map(columns.find, roles)):
-        if layout.grid._spherical:
+        if on_sphere(layout.grid):
             return np.column_stack([columns.degrees(columns.need(role), rows) for role in roles])
         return _along(columns, roles, plane.axis_names, rows)
     if not roles:
         raise InputError(f"{columns.table.path} holds stations, but the forecast has no grid")
     forecast = columns.vocabulary.forecast
     axes = tuple(str(role_of(forecast, dim)) for dim in plane.dims if dim in forecast.variables)
-    if layout.grid._spherical and sorted(axes) == ["x", "y"] and all(map(columns.find, axes)):
+    if on_sphere(layout.grid) and sorted(axes) == ["x", "y"] and all(map(columns.find, axes)):
         nodes = [forecast[dim].values.astype(np.float64) for dim in plane.dims]
         return _to_sphere(_along(columns, axes, plane.dims, rows), nodes, layout)
     raise InputError(
@@ -39,7 +39,7 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
 
 
 def impossible_positions(coords: Array, layout: Layout) -> Array:
-    beyond = np.abs(coords) > (90, 360) if layout.grid._spherical else np.isinf(coords)
+    beyond = np.abs(coords) > (90, 360) if on_sphere(layout.grid) else np.isinf(coords)
     return np.asarray(beyond.any(axis=1))
 
 

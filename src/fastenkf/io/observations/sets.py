@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fastenkf.arrays import Array
-from fastenkf.diagnostics import ObservationDiagnostics
+from fastenkf._support.arrays import Array
+from fastenkf.analysis.diagnostics import ObservationDiagnostics
 from fastenkf.observations import FieldObs, PointObs
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import cftime
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.units import conversion
 from fastenkf.io.observations.columns import Columns, stated_units
 from fastenkf.io.observations.options import (
     ReadingOptions,
@@ -25,7 +26,6 @@ from fastenkf.io.observations.table import Column, Table
 from fastenkf.io.observations.vocabulary import Vocabulary
 from fastenkf.io.times import parse_date
 from fastenkf.observations import PointObs
-from fastenkf.units import conversion
 
 
 class _Cells(NamedTuple):

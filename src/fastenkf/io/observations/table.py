@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
 from fastenkf.io.observations.names import clean, split_header
 
 MOST_ROWS = 10_000_000

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import require_memory
+from fastenkf._support.parallel import map_ranges
+from fastenkf._support.units import known_unit
 from fastenkf.io.observations.names import clean
 from fastenkf.io.observations.table import Column, Table, check_rows
-from fastenkf.limits import require_memory
-from fastenkf.parallel import map_ranges
-from fastenkf.units import known_unit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
+from fastenkf._support.units import known_unit
+from fastenkf.containers.labelled.layout import Layout
+from fastenkf.containers.labelled.roles import role_of, units_of
+from fastenkf.grid import on_sphere
 from fastenkf.io.observations.names import folded, split_header, without_unit
-from fastenkf.labelled.layout import Layout
-from fastenkf.labelled.roles import role_of, units_of
-from fastenkf.units import known_unit
 
 _ERROR = r"std|stdev|stddev|std_dev|sd|sigma|err|error|uncertainty|standard_(deviation|error)"
 _OF_STATION = r"((station|stn|site|obs|decimal)_?)?"
@@ -139,7 +140,7 @@ class Vocabulary:
 
 def axis_roles(forecast: xr.Dataset, layout: Layout) -> tuple[str, ...]:
     """The roles of the columns that give a position on this grid, in its order."""
-    if layout.grid._spherical:
+    if on_sphere(layout.grid):
         return "lat", "lon"
     roles = {name: role_of(forecast, name) for name in layout.plane.axis_names}
     return tuple(

@@ -9,15 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastenkf.errors import InputError
+from fastenkf._support.errors import InputError
+from fastenkf._support.statistics import draw_key
+from fastenkf.grid import is_mesh
 from fastenkf.methods.base import Method
+from fastenkf.methods.problem import Problem, Report
 from fastenkf.methods.spectral.any_operator import update_any_operator
 from fastenkf.methods.spectral.layers import Layer, split_layers
 from fastenkf.methods.spectral.settings import SpectralSettings
 from fastenkf.methods.spectral.shortcuts import update_augmented, update_subdomain
 from fastenkf.methods.spectral.whole_fields import Source, update_whole_fields, whole_sources
-from fastenkf.problem import Problem, Report
-from fastenkf.statistics import draw_key
 from fastenkf.transforms.basis import Basis
 from fastenkf.transforms.choice import shifted_bases
 
@@ -55,7 +56,7 @@ class SpectralEnKF(SpectralSettings, Method):
         return True
 
     def _update(self, problem: Problem) -> Report:
-        if problem.grid._positions is not None and len(problem.grid.shape) == 1:
+        if is_mesh(problem.grid):
             raise InputError("SpectralEnKF needs a structured grid; LETKF takes Grid.points")
         if self.partial == "exact":
             return self._update_exactly(problem)

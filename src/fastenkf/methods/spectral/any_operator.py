@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.limits import require_memory
+from fastenkf._support.arrays import Array
+from fastenkf._support.limits import require_memory
+from fastenkf._support.statistics import draw_key, normals
+from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.spectral.layers import (
     Layer,
     apply_gains,
@@ -21,8 +23,6 @@ from fastenkf.methods.spectral.layers import (
 from fastenkf.methods.spectral.settings import SpectralSettings
 from fastenkf.methods.spectral.solvers import solve
 from fastenkf.methods.spectral.system import System, split_operators
-from fastenkf.problem import Observed, Problem
-from fastenkf.statistics import draw_key, normals
 from fastenkf.transforms.basis import Basis
 
 
@@ -78,7 +78,7 @@ def deviations(basis: Basis, layer: Layer, threads: int) -> Array:
     """The coefficients of the layer's deviations."""
     values = layer.forecast.astype(np.float64, copy=False)
     coefficients = np.empty(values.shape)
-    basis.analyse(values, coefficients, layer.mean, threads)
+    basis.forward(values, coefficients, layer.mean, threads)
     return coefficients
 
 
@@ -102,7 +102,7 @@ def weight_modes(
     """F Hᵀ wʲ for each observed layer, divided by the number of shifts."""
     fields = list(system.to_fields(weights if shifts == 1 else weights / shifts))
     for field in fields:
-        basis.analyse(field, field, threads=threads)
+        basis.forward(field, field, threads=threads)
     return fields
 
 
@@ -113,7 +113,7 @@ def _draw_correlated(observed: Observed, problem: Problem, basis: Basis, center:
     for span in layer_spans(observed).values():
         noise = normals(draw_key(problem.rng), problem.members, basis.size)
         noise = (noise - noise.mean(axis=0) if center else noise) * std
-        basis.synthesise(noise, threads=problem.threads)
+        basis.inverse(noise, threads=problem.threads)
         parts.append(noise.take(index[span] % basis.size, axis=1))
     return np.hstack(parts)
 
@@ -129,6 +129,6 @@ def add_increments(
     for basis, covariance, own in zip(bases, covariances, sources, strict=True):
         increments = np.empty(members.shape)
         apply_gains(basis, covariance, own, [increments], threads)
-        basis.synthesise(increments, threads=threads)
+        basis.inverse(increments, threads=threads)
         members = np.add(increments, members, out=increments)
     layer.analysis[...] = members

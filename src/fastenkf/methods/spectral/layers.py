@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastenkf._kernels import spectral as kernels
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
-from fastenkf.parallel import map_ranges
-from fastenkf.problem import Observed
-from fastenkf.state import Variable
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.parallel import map_ranges
+from fastenkf.methods.problem import Observed
+from fastenkf.methods.state import Variable
 from fastenkf.transforms.basis import Basis
 
 _COEFFICIENTS_PER_TASK = 1 << 14

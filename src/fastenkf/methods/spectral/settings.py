@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 
-from fastenkf.errors import InputError, check_choice, check_count, check_positive
+from fastenkf._support.errors import InputError, check_choice, check_count, check_positive
 from fastenkf.transforms.choice import check_basis
 from fastenkf.transforms.wavelets import Wavelet
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.statistics import Moments
 from fastenkf.grid import Grid
+from fastenkf.methods.problem import Observed, Problem, Report
 from fastenkf.methods.spectral.layers import layer_spans
-from fastenkf.operators import Selection
-from fastenkf.problem import Observed, Problem, Report
-from fastenkf.state import Variable
-from fastenkf.statistics import Moments
+from fastenkf.methods.state import Variable
+from fastenkf.observations.operators import Selection
 
 Update = Callable[[Problem], Report]
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
-from fastenkf.limits import require_dense
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import require_dense
+from fastenkf._support.parallel import map_ranges
 from fastenkf.methods.spectral.system import System
-from fastenkf.parallel import map_ranges
 
 # Forming the matrix takes one product per observation; iterating, some 30 per member.
 _USUAL_ITERATIONS = 30

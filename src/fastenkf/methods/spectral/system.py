@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from fastenkf._kernels.spectral import sparse_product
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.methods.problem import Observed
 from fastenkf.methods.spectral.layers import (
     Layer,
     apply_gains,
@@ -20,8 +21,7 @@ from fastenkf.methods.spectral.layers import (
     invert_modes,
     layer_spans,
 )
-from fastenkf.operators import Linear, Selection
-from fastenkf.problem import Observed
+from fastenkf.observations.operators import Linear, Selection
 from fastenkf.transforms.basis import Basis
 
 _WIDE_RANGE = 2e4
@@ -198,9 +198,9 @@ class System:
         """out += H F*·factors·F Hᵀ·weights"""
         fields = list(self._spread(weights, blocks, layers))
         for field in fields:
-            basis.analyse(field, field)
+            basis.forward(field, field)
         apply_gains(basis, factors, fields, fields)
         for field in fields:
-            basis.synthesise(field)
+            basis.inverse(field)
         for block in blocks:
             block.read(fields[layers.index(block.layer)], out)

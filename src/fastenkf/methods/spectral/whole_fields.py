@@ -17,8 +17,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.limits import require_memory
+from fastenkf._support.arrays import Array
+from fastenkf._support.limits import require_memory
+from fastenkf._support.parallel import map_ranges
+from fastenkf.methods.problem import Observed
 from fastenkf.methods.spectral.layers import (
     Data,
     Layer,
@@ -28,9 +30,7 @@ from fastenkf.methods.spectral.layers import (
     layer_spans,
     mode_covariances,
 )
-from fastenkf.operators import Selection
-from fastenkf.parallel import map_ranges
-from fastenkf.problem import Observed
+from fastenkf.observations.operators import Selection
 from fastenkf.transforms.basis import Basis
 
 # Below this many values in a layer's ensemble, threads take whole layers.
@@ -81,19 +81,19 @@ def update_whole_fields(
     require_memory(f"observing {count} layers at once", 4 * 8 * count * count * basis.size)
     observed = list(dict.fromkeys(source.layer for source in sources))
     for layer in observed:
-        basis.analyse(layer.forecast, layer.analysis, layer.mean, threads)
+        basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
     z = [source.layer.analysis for source in sources]
     between = mode_covariances(basis, z, z, smoothing, threads)
     weights, data, dfs = solve_modes(basis, between, sources, z[0].dtype, key, center)
 
     def update_others(start: int, stop: int, threads: int) -> None:
         for layer in others[start:stop]:
-            basis.analyse(layer.forecast, layer.analysis, layer.mean, threads)
+            basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
         targets = [layer.analysis for layer in others[start:stop]]
         gains = times(mode_covariances(basis, targets, z, smoothing, threads), weights)
         apply_gains(basis, gains, z, targets, threads, data)
         for layer in others[start:stop]:
-            basis.synthesise(layer.analysis, layer.mean, threads)
+            basis.inverse(layer.analysis, layer.mean, threads)
 
     # Layers go in groups that share the drawing of the noise, while their gains stay small.
     group = max(count, len(z[0]) // 8, math.isqrt(len(others)))
@@ -105,7 +105,7 @@ def update_whole_fields(
     targets = [layer.analysis for layer in observed]
     apply_gains(basis, times(between, weights), z, targets, threads, data)
     for layer in observed:
-        basis.synthesise(layer.analysis, layer.mean, threads)
+        basis.inverse(layer.analysis, layer.mean, threads)
     return dfs
 
 
@@ -122,7 +122,7 @@ def solve_modes(
     coefficients = np.empty((len(sources), 1, basis.size))
     for source, row in zip(sources, coefficients, strict=True):
         # The members lost the mean as rounded to their precision, so the data must too.
-        basis.analyse(source.values[None], row, source.layer.mean.astype(dtype, copy=False))
+        basis.forward(source.values[None], row, source.layer.mean.astype(dtype, copy=False))
     weights = between.copy()
     for b, error in enumerate(errors):
         weights[b, b] += error

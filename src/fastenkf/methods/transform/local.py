@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastenkf._kernels.local import DEFERRED, Reach, Update
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.parallel import map_ranges
 from fastenkf.localization.neighbours import Sites, count_neighbours
 from fastenkf.localization.settings import Localization
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
 from fastenkf.methods.transform.stacks import Stacks
 from fastenkf.methods.transform.weights import global_weights
-from fastenkf.parallel import map_ranges
 
 _WORK_PER_TASK = 1 << 19
 _SITES_PER_TILE = 32

@@ -8,18 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.parallel import map_ranges
 from fastenkf.grid import Grid
 from fastenkf.localization.neighbours import Sites
 from fastenkf.localization.settings import Localization
 from fastenkf.methods.base import GridUse, Method
+from fastenkf.methods.problem import Problem, Report
 from fastenkf.methods.transform.local import Block, update_locally
 from fastenkf.methods.transform.observation_space import ObservationSpace, prepare
 from fastenkf.methods.transform.schemes import KALMAN, Scheme
 from fastenkf.methods.transform.weights import global_weights
-from fastenkf.parallel import map_ranges
-from fastenkf.problem import Problem, Report
 
 _VALUES_PER_COPY = 1 << 18
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 
 # Up to this trace, forming C loses less than 1e-10.
 SAFE_TRACE = 1e6

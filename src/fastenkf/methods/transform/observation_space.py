@@ -10,12 +10,12 @@ import numpy as np
 from scipy import linalg
 
 from fastenkf._kernels.transform import standardise
-from fastenkf.arrays import Array
-from fastenkf.errors import InputError
-from fastenkf.limits import require_dense
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import require_dense
 from fastenkf.localization.settings import Localization
-from fastenkf.problem import Observed, Problem
-from fastenkf.state import check_same_coordinates
+from fastenkf.methods.problem import Observed, Problem
+from fastenkf.methods.state import check_same_coordinates
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from fastenkf._kernels import transform as kernels
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.methods.transform.modes import SAFE_TRACE, Factors, decompose, singular_values
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import PI, Scheme

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ellipj, ellipkm1
 
 from fastenkf._kernels.local import Rules
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.methods.transform.modes import Factors, Modes, decompose
 from fastenkf.methods.transform.observation_space import ObservationSpace
 

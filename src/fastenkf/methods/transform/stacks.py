@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastenkf._kernels.local import Reach
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.parallel import map_ranges
 from fastenkf.localization.neighbours import count_neighbours, list_neighbours
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
-from fastenkf.parallel import map_ranges
 
 _VALUES_PER_STACK = 1 << 16
 

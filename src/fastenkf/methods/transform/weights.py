@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from fastenkf._kernels import transform as kernels
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf._support.parallel import map_ranges
 from fastenkf.methods.transform.modes import Factors, decompose
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
-from fastenkf.parallel import map_ranges
 
 _VALUES_PER_BLOCK = 96  # whole blocks of the kernel at every vector width
 _VALUES_PER_TASK = 1 << 19

@@ -8,7 +8,7 @@ import pkgutil
 from importlib import import_module
 from types import ModuleType
 
-from fastenkf.errors import check_choice
+from fastenkf._support.errors import check_choice
 
 
 def names() -> list[str]:

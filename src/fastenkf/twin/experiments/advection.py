@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
 from fastenkf.grid import Grid
 from fastenkf.methods.letkf import LETKF
 from fastenkf.methods.spectral import SpectralEnKF

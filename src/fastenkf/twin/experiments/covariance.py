@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.fft import idct
 
-from fastenkf.covariances import covariance
+from fastenkf.analysis.covariances import covariance
 from fastenkf.twin.outcome import Outcome, Table
 from fastenkf.twin.plots import draw_panels
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 from fastenkf import morphing
-from fastenkf.api import analyze
-from fastenkf.arrays import Array
+from fastenkf._support.arrays import Array
+from fastenkf.analysis.call import analyze
 from fastenkf.methods.enkf import EnKF
 from fastenkf.methods.morphing import MorphingEnKF
 from fastenkf.methods.spectral import SpectralEnKF

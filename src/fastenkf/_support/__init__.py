@@ -1,0 +1,1 @@
+"""Errors, units, limits, threads and array helpers, which every layer may use."""

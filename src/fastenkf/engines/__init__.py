@@ -1,0 +1,1 @@
+"""Engines cut the state into blocks, fetch them and put them back. They know no filter."""

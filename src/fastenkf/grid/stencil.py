@@ -1,0 +1,42 @@
+"""Interpolation weights for a set of positions."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fastenkf._support.arrays import Array
+
+# A weight below this is rounding: the position lies on another node.
+_NEGLIGIBLE = 1e-9
+
+
+class Stencil(NamedTuple):
+    indices: Array  # (p, nodes): flat indices
+    weights: Array  # (p, nodes): each row sums to 1
+    inside: Array  # (p,)
+
+    def times(self, inner: Stencil, inner_size: int) -> Stencil:
+        """The tensor product with a stencil on the next, faster, axis."""
+        shape = len(self.inside), self.indices.shape[1] * inner.indices.shape[1]
+        return Stencil(
+            (self.indices[:, :, None] * inner_size + inner.indices[:, None, :]).reshape(shape),
+            (self.weights[:, :, None] * inner.weights[:, None, :]).reshape(shape),
+            self.inside & inner.inside,
+        )
+
+    def avoiding(self, masked: Array) -> Stencil:
+        """The weights moved to the nodes that are not masked; all zero if none is left."""
+        weights = np.where(masked.ravel()[self.indices], 0.0, self.weights)
+        total = weights.sum(axis=1, keepdims=True)
+        return self._replace(weights=weights / np.where(total > _NEGLIGIBLE, total, np.inf))
+
+    def matrix(self, size: int) -> Any:
+        """The CSR matrix `(p, size)`."""
+        count, nodes = self.indices.shape
+        entries = self.weights.ravel(), self.indices.ravel(), np.arange(count + 1) * nodes
+        matrix = sparse.csr_matrix(entries, (count, size), copy=True)
+        matrix.eliminate_zeros()
+        return matrix

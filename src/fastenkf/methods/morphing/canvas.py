@@ -1,0 +1,145 @@
+"""States and data as the images that the morphing filter works on."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import require_memory
+from fastenkf.methods.problem import Observed, Problem
+from fastenkf.morphing import warps
+from fastenkf.morphing.gaps import Gaps
+from fastenkf.observations.operators import Selection
+
+# A change of position fades out over this many times its own size, which is too gentle to fold.
+_FADING = 4.0
+
+
+class Picture(NamedTuple):
+    """One observation set as images `(layers, ny, nx)`, with NaN where there are no data."""
+
+    source: Observed
+    variable: int
+    first_layer: int
+    values: Array
+    variance: Array | None  # None if it is one number
+
+
+class Canvas:
+    """The grid with its margin. Masked points and the margin take the nearest value."""
+
+    def __init__(self, problem: Problem, margin: int) -> None:
+        grid = problem.grid
+        if len(grid.shape) != 2:
+            raise InputError(
+                f"MorphingEnKF needs a 2-D grid, not {grid}. If the other axes are layers, pass "
+                "grid=Grid((ny, nx)); otherwise use SpectralEnKF or LETKF"
+            )
+        self._grid, self._margin, self._threads = grid.shape, margin, problem.threads
+        self.shape = tuple(n + 2 * margin for n in grid.shape)
+        per_point = sum(2 * v.layers * v.forecast.itemsize for v in problem.variables) + 4 * 2 * 8
+        require_memory("MorphingEnKF", problem.members * self.shape[0] * self.shape[1] * per_point)
+
+        self._masks = [
+            None if v.masked is None else self._stack(v.masked) for v in problem.variables
+        ]
+        self._gaps = [None if mask is None else Gaps(mask) for mask in self._masks]
+        self._pictures = [_picture(observed, grid.shape) for observed in problem.observations]
+        self._variable, self._layer, data = _leading_image(self._pictures)
+        self._unseen = np.isnan(data)
+        self.data = self._pad(data, constant_values=np.nan)
+
+    def images(self, state: Sequence[Array]) -> list[Array]:
+        """A state's variables `(layers, points)` as finite images `(layers, *shape)`."""
+        stacks = (self._stack(values) for values in state)
+        return [
+            self._pad(gaps.fill(stack) if gaps else stack, mode="edge")
+            for stack, gaps in zip(stacks, self._gaps, strict=True)
+        ]
+
+    def registered(self, state: Sequence[Array]) -> Array:
+        """The image of a state that corresponds to `data`, with NaN in its gaps and margin."""
+        image, mask = self._stack(state[self._variable])[self._layer], self._masks[self._variable]
+        if mask is not None:
+            image = np.where(mask[self._layer], np.nan, image)
+        return self._pad(image, constant_values=np.nan)
+
+    def crop(self, images: Array) -> Array:
+        (ny, nx), margin = self._grid, self._margin
+        return np.ascontiguousarray(images[..., margin : margin + ny, margin : margin + nx])
+
+    def residuals(self, reference: Sequence[Array], data_map: Array | None) -> list[Picture]:
+        """The data as r = d∘(I+T)⁻¹ − u. Their gaps and errors move with them."""
+        inverse = np.zeros((2, *self.shape))
+        if data_map is not None:
+            inverse = warps.smooth_inverse(data_map, self._threads)
+        residuals = []
+        for picture in self._pictures:
+            missing = np.isnan(picture.values)
+            filled = self._pad(Gaps(missing).fill(picture.values), mode="edge")
+            values = warps.warp(filled, inverse, self._threads)
+            values -= reference[picture.variable][picture.first_layer :][: len(values)]
+            if missing.any():
+                values[warps.warp_nearest(self._pad(missing, mode="edge"), inverse)] = np.nan
+            variance = picture.variance
+            if variance is not None:
+                variance = warps.warp_nearest(self._pad(variance, mode="edge"), inverse)
+            residuals.append(picture._replace(values=values, variance=variance))
+        return residuals
+
+    def confine_to_data(self, forecast: Array, analysis: Array) -> None:
+        """Fade the change of the maps with distance from the data, in place.
+
+        The data's map covers the whole domain, but says nothing about a storm far out of sight.
+        """
+        if not self._unseen.any():
+            return
+        analysis -= forecast
+        reach = _FADING * max(analysis.max(), -analysis.min(), 1.0)
+        distance = self._pad(ndimage.distance_transform_edt(self._unseen), mode="edge")
+        analysis *= 0.5 + 0.5 * np.cos(np.pi * np.minimum(distance / reach, 1.0))
+        analysis += forecast
+
+    def _stack(self, values: Array) -> Array:
+        return values.reshape(-1, *self._grid)
+
+    def _pad(self, images: Array, **how: Any) -> Array:
+        widths = [(0, 0)] * (images.ndim - 2) + [(self._margin, self._margin)] * 2
+        return np.pad(images, widths, **how) if self._margin else images
+
+
+def _picture(observed: Observed, shape: tuple[int, ...]) -> Picture:
+    operator = observed.operator
+    if not isinstance(operator, Selection):
+        raise InputError(
+            f"{observed.label}: MorphingEnKF registers images, so it takes only FieldObs; "
+            "use LETKF or SpectralEnKF for stations and operators"
+        )
+    index, size = operator.indices(), shape[0] * shape[1]
+    first, last = int(index[0]) // size, int(index[-1]) // size
+
+    def spread_out(values: Array) -> Array:
+        flat = np.full((last + 1 - first) * size, np.nan)
+        flat[index - first * size] = values
+        return flat.reshape(-1, *shape)
+
+    variance = None if observed.variance.strides == (0,) else spread_out(observed.variance)
+    return Picture(observed, operator.variable, first, spread_out(observed.values), variance)
+
+
+def _leading_image(pictures: Sequence[Picture]) -> tuple[int, int, Array]:
+    """The variable, layer and data to register.
+
+    It is the first set's layer that varies most, with its gaps filled from other sets that see it.
+    """
+    lead = pictures[0]
+    known = [image[~np.isnan(image)] for image in lead.values]
+    best = int(np.argmax([values.var() * values.size if values.size else -1 for values in known]))
+    layer, data = lead.first_layer + best, lead.values[best]
+    for other in pictures[1:]:
+        if other.variable == lead.variable and 0 <= layer - other.first_layer < len(other.values):
+            data = np.where(np.isnan(data), other.values[layer - other.first_layer], data)
+    return lead.variable, layer, data

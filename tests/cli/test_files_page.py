@@ -1,0 +1,31 @@
+import argparse
+import re
+import shlex
+from pathlib import Path
+
+from running import direct, succeeded
+
+from fastenkf.cli.analyze import add_arguments
+
+PAGE = (Path(__file__).parents[2] / "docs/files.md").read_text(encoding="utf-8")
+
+
+def test_every_worked_example_runs_and_uses_observations(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace, runs = {}, []
+    for language, block in re.findall(r"```(python|sh)\n(.*?)```", PAGE, re.DOTALL):
+        if language == "python":
+            exec(block, namespace)
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            words = [sorted(Path().glob(w)) if "*" in w else [w] for w in shlex.split(line)[2:]]
+            runs.append(succeeded(direct(*(word for group in words for word in group))))
+    assert len(runs) == 6
+    assert not any(run.err for run in runs)
+
+
+def test_every_option_is_on_the_page():
+    parser = argparse.ArgumentParser(add_help=False)
+    add_arguments(parser)
+    flags = set(re.findall(r"--[a-z-]+[a-z]\b(?!-)", parser.format_help()))
+    assert flags - set(re.findall(r"--[a-z-]+", PAGE)) <= {"--output"}
