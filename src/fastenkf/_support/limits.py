@@ -26,7 +26,8 @@ def require_memory(what: str, size: int) -> None:
     free = None if size <= _ALWAYS_FITS else available_memory()
     if free is not None and size > free:
         raise InputError(
-            f"{what} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are available"
+            f"{what} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are available",
+            kind="memory",
         )
 
 
