@@ -98,7 +98,10 @@ def degrees_per(units: str) -> float:
     plain = _plain(units)
     if re.fullmatch(r"rad(ians?)?", plain):
         return 180 / math.pi
-    return -1.0 if re.fullmatch(r"(deg(rees?)?)?(w|west|s|south)", plain) else 1.0
+    # The "s" of "degrees" is a plural; that of "degree_S" and "degS" is south.
+    if re.search(r"(?i:degrees)$|degs$|DEGS$", units.strip()) and not units.endswith("eeS"):
+        return 1.0
+    return -1.0 if re.fullmatch(r"(decimal)?(deg(rees?)?)?(w|west|s|south)", plain) else 1.0
 
 
 def conversion(given: str, wanted: str, what: str) -> Conversion:
