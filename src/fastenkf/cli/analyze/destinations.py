@@ -7,12 +7,11 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from fastenkf._support.errors import InputError
+from fastenkf.cli.analyze.options import INPUTS, OUTPUTS
 from fastenkf.cli.output import whole_file, whole_folder
-
-_OTHER_INPUTS = ("reference", "error_ensemble", "climatology")
-_OTHER_OUTPUTS = ("plot", "obs_out", "reference_out", "error_ensemble_out")
 
 
 class Destinations:
@@ -23,9 +22,10 @@ class Destinations:
 
     def __init__(self, arguments: Namespace, stack: ExitStack) -> None:
         output, overwrite = arguments.output, arguments.overwrite
-        others, names = _given(arguments, _OTHER_OUTPUTS), _member_names(arguments.forecast)
+        others, names = _given(arguments, OUTPUTS), _member_names(arguments.forecast)
         analyses = [output / name for name in names] or [output]
-        inputs = [*arguments.forecast, *arguments.obs, *_given(arguments, _OTHER_INPUTS).values()]
+        given = _given(arguments, INPUTS).values()
+        inputs = [path for one in given for path in (one if isinstance(one, list) else [one])]
         _check_apart(inputs, [*analyses, *others.values()])
         self.paths = {"output": output, **others}
         if names:
@@ -45,7 +45,7 @@ class Destinations:
             raise OSError(f"cannot write {self.paths[option]}: {error.strerror or error}") from None
 
 
-def _given(arguments: Namespace, options: tuple[str, ...]) -> dict[str, Path]:
+def _given(arguments: Namespace, options: tuple[str, ...]) -> dict[str, Any]:
     return {option: path for option in options if (path := getattr(arguments, option))}
 
 

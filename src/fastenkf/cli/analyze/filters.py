@@ -1,22 +1,35 @@
-"""The filter that the options describe."""
+"""The flags of the filters, and the filter that they describe."""
 
 from __future__ import annotations
 
+import argparse
 import inspect
-from argparse import Namespace
 from collections.abc import Collection
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import fastenkf
 from fastenkf._support.errors import InputError
 from fastenkf._support.units import conversion
-from fastenkf.cli.analyze.options import METHODS
-from fastenkf.containers.labelled.roles import units_along
+from fastenkf.cli.analyze.flag_values import quantity
 from fastenkf.grid import on_sphere
-from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.states import read_state, read_states
 from fastenkf.methods.base import Method
 
+if TYPE_CHECKING:
+    from fastenkf.io.ensemble import EnsembleFiles
+
+INPUTS = ("reference", "error_ensemble", "climatology")
+OUTPUTS = ("reference_out", "error_ensemble_out")
+
+METHODS = {
+    "spectral": "SpectralEnKF",
+    "letkf": "LETKF",
+    "pi": "PiEnKF",
+    "etkf": "ETKF",
+    "enkf": "EnKF",
+    "denkf": "DEnKF",
+    "morphing": "MorphingEnKF",
+}
 _SAME_NAME = (
     "basis", "smoothing", "update", "radius", "vertical_radius", "taper", "rotate", "resampling",
     "variant", "position_std", "margin", "reference",
@@ -25,10 +38,42 @@ _SAME_NAME = (
 _OPTIONS = {key: key for key in _SAME_NAME} | {"errors": "error_ensemble"}
 
 
+# fmt: off
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the filter").add_argument
+    add("--method", choices=METHODS, default="spectral", help="the filter (default: spectral)")
+    add("--basis", help="spectral: dct (default), dst, fft or a wavelet such as coif2")
+    add("--smoothing", type=int, metavar="MODES",
+        help="spectral: modes per axis over which variances are averaged (default: 5)")
+    add("--update", help="spectral: perturbed (default) or sqrt")
+    add("--radius", type=quantity, metavar="LENGTH",
+        help="letkf, pi, enkf, denkf: where an observation's weight reaches zero, such as 500km")
+    add("--vertical-radius", type=quantity, metavar="LENGTH",
+        help="the same between levels, such as 300hPa")
+    add("--taper", help="gaspari-cohn (default), gaussian, exponential or box")
+    add("--rotate", action="store_true", default=None,
+        help="letkf, etkf, denkf: rotate the analysis deviations at random")
+    add("--resampling", metavar="CRITERION", help="letkf: orthogonal, or norm with --climatology")
+    add("--climatology", type=Path, metavar="FILE", help="a sample of states for --resampling")
+    add("--variant", help="pi: deterministic (default), perturbed or perturbed-symmetric")
+    add("--error-ensemble", type=Path, metavar="FILE",
+        help="pi: the forecast errors of the extended algorithm")
+    add("--error-ensemble-out", type=Path, metavar="FILE", help="write the analysed errors")
+    add("--position-std", type=float, metavar="PIXELS",
+        help="morphing: the error of the observed position (default: 1)")
+    add("--margin", type=int, metavar="PIXELS",
+        help="morphing: room around the image, so that features can cross its edge")
+    add("--reference", type=Path, metavar="FILE", help="morphing: the reference state")
+    add("--reference-out", type=Path, metavar="FILE", help="write the next cycle's reference")
+# fmt: on
+
+
 def build_method(
-    arguments: Namespace, forecast: EnsembleFiles, names: Collection[str]
+    arguments: argparse.Namespace, forecast: EnsembleFiles, names: Collection[str]
 ) -> tuple[Method, list[str]]:
     """The filter for the variables `names`, and a warning for each option that it does not take."""
+    from fastenkf.io.states import read_state, read_states
+
     values = {key: getattr(arguments, option) for key, option in _OPTIONS.items()}
     given = {key: value for key, value in values.items() if value is not None}
     if arguments.method == "letkf" and "radius" not in given:
@@ -66,6 +111,8 @@ def _length(
     key: str, number: float, units: str, forecast: EnsembleFiles, names: Collection[str]
 ) -> float:
     """A radius in the units of the grid, or of the vertical coordinate."""
+    from fastenkf.containers.labelled.roles import units_along
+
     template, layouts = forecast.template, [forecast.layouts[name] for name in names]
     if key == "vertical_radius":
         own = {units_along(template, one.level_name) for one in layouts if one.level_dim}

@@ -17,14 +17,15 @@ from fastenkf.analysis.call import analyze
 from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.destinations import Destinations
 from fastenkf.cli.analyze.filters import build_method
+from fastenkf.cli.analyze.observation_flags import read_sets
 from fastenkf.cli.analyze.observation_table import write_observation_table
 from fastenkf.cli.analyze.plot import Picture
 from fastenkf.cli.analyze.progress import showing_progress
+from fastenkf.cli.analyze.settings import analysis_keywords
 from fastenkf.cli.analyze.storage import Storage
 from fastenkf.cli.output import check_picture
 from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.observations import read_observations
-from fastenkf.io.observations.options import EVERY, ReadingOptions
+from fastenkf.io.observations.options import EVERY
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.states import write_states
 from fastenkf.io.template import MEMBER
@@ -39,7 +40,7 @@ def run_job(arguments: Namespace) -> None:
     with ExitStack() as stack:
         destinations = Destinations(arguments, stack)
         with showing_progress("reading observations"):
-            sets, notes = read_observations(arguments.obs, forecast, _reading_options(arguments))
+            sets, notes = read_sets(arguments, forecast)
         storage = _open_storage(arguments, stack)
         with showing_progress("reading"), _suggesting_workers(arguments):
             ensemble, updated = _read_state(arguments, forecast, sets, storage)
@@ -73,19 +74,6 @@ def _seed(arguments: Namespace, forecast: EnsembleFiles) -> int:
     if arguments.seed is not None:
         return check_count("--seed", arguments.seed, least=0)
     return int("".join(filter(str.isdigit, str(forecast.date))) or 0)
-
-
-def _reading_options(arguments: Namespace) -> ReadingOptions:
-    return ReadingOptions(
-        mapping=dict(arguments.obs_map),
-        std=dict(arguments.obs_std),
-        units=dict(arguments.obs_units),
-        level=arguments.obs_level,
-        time=arguments.obs_time,
-        window=arguments.obs_window,
-        missing=arguments.obs_missing,
-        encoding=arguments.obs_encoding,
-    )
 
 
 def _open_storage(arguments: Namespace, stack: ExitStack) -> Storage:
@@ -133,15 +121,12 @@ def _analyse(
     arguments: Namespace, ensemble: xr.Dataset, sets: list[ObservationSet], method: Method,
     seed: int, storage: Storage,
 ) -> Result:  # fmt: skip
-    limits = dict(arguments.bounds)
-    bounds = {str(name): limits.get(name, limits.get(EVERY)) for name in ensemble.data_vars}
+    keywords = analysis_keywords(arguments, list(map(str, ensemble.data_vars)))
     try:
         with showing_progress("analysing"), _suggesting_workers(arguments):
             return analyze(
                 ensemble, [one.observations for one in sets], method,
-                inflation=arguments.inflation, qc=arguments.qc, rng=seed, threads=arguments.threads,
-                bounds={name: pair for name, pair in bounds.items() if pair},
-                out=None if storage.is_lazy else ensemble,
+                rng=seed, out=None if storage.is_lazy else ensemble, **keywords,
             )  # fmt: skip
     except InputError as error:
         raise InputError(summary.in_terms_of_files(str(error), sets, arguments.forecast)) from None

@@ -1,0 +1,74 @@
+"""The flags that say which observations to read, and how."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fastenkf._support.units import known_unit
+from fastenkf.cli.analyze.flag_values import finite, named, positive, quantity
+
+if TYPE_CHECKING:
+    from fastenkf.io.ensemble import EnsembleFiles
+    from fastenkf.io.observations.sets import ObservationSet
+
+INPUTS = ("obs",)
+OUTPUTS = ()
+
+
+# fmt: off
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("observations").add_argument
+    add("--obs", action="append", required=True, type=Path, metavar="FILE",
+        help="a NetCDF field, or a station table in CSV or NetCDF; may be repeated")
+    add("--obs-std", action="append", default=[], type=named(positive), metavar="[NAME=]STD",
+        help="the error where a file gives none, in the observations' units")
+    add("--obs-units", action="append", default=[], type=named(str), metavar="[NAME=]UNITS",
+        help="the observations' units, such as degC")
+    add("--obs-map", action="append", default=[], type=_mapping, metavar="NAME=MEANING",
+        help="what a column or field is: a forecast variable, or lat, lon, level, std, ...")
+    add("--obs-level", type=finite, metavar="LEVEL",
+        help="the level of observations that give none")
+    add("--obs-time", metavar="TIME", help="as --time, for observations (default: the forecast's)")
+    add("--obs-window", type=_seconds, metavar="SPAN",
+        help="use only the rows within this span of that time, such as 30min")
+    add("--obs-missing", action="append", default=[], metavar="MARK",
+        help="a further number or word that marks a missing value")
+    add("--obs-encoding", metavar="NAME", help="of tables that are not Unicode, such as cp1250")
+# fmt: on
+
+
+def read_sets(
+    arguments: argparse.Namespace, forecast: EnsembleFiles
+) -> tuple[list[ObservationSet], list[str]]:
+    """The observations, and notes for the user."""
+    from fastenkf.io.observations import read_observations
+    from fastenkf.io.observations.options import ReadingOptions
+
+    options = ReadingOptions(
+        mapping=dict(arguments.obs_map),
+        std=dict(arguments.obs_std),
+        units=dict(arguments.obs_units),
+        level=arguments.obs_level,
+        time=arguments.obs_time,
+        window=arguments.obs_window,
+        missing=arguments.obs_missing,
+        encoding=arguments.obs_encoding,
+    )
+    return read_observations(arguments.obs, forecast, options)
+
+
+def _mapping(text: str) -> tuple[str, str]:
+    pair = named(str)(text)
+    if not all(pair):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=MEANING")
+    return pair
+
+
+def _seconds(text: str) -> float:
+    number, units = quantity(text)
+    unit = known_unit(units)
+    if unit is None or unit.kind != "duration" or not number >= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a span such as 90s, 30min or 3h")
+    return number * unit.scale
