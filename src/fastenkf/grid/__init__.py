@@ -13,6 +13,7 @@ from fastenkf._support.arrays import Array, as_floats
 from fastenkf._support.errors import InputError, check_count, check_positive
 
 EARTH_RADIUS_KM = 6371.0
+_WIDEST_HALO = 8
 
 
 class Grid:
@@ -175,6 +176,35 @@ def unit_vectors(latlon: Array) -> Array:
     """Positions `(..., 2)` in degrees as points `(..., 3)` on the unit sphere."""
     lat, lon = np.radians(latlon[..., 0]), np.radians(latlon[..., 1] % 360.0)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def to_latlon(vectors: Array) -> Array:
+    """The inverse of `unit_vectors`, for vectors of any length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
+
+
+def repeated_columns(grid: Grid) -> int:
+    """How many of the last meridians of a global grid repeat its first, as 360° does 0°."""
+    if not grid._spherical or len(grid.shape) != 2:
+        return 0
+    ny, nx = grid.shape
+    rows = np.linspace(0, ny - 1, 5).astype(int)[:, None] * nx
+    nodes = unit_vectors(grid.coordinates((rows + np.arange(nx)).ravel())).reshape(5, nx, 3)
+    step = np.abs(np.diff(nodes, axis=1)).max(initial=0.0)
+    for count in range(1, min(nx // 3, _WIDEST_HALO) + 1):
+        if np.abs(nodes[:, :count] - nodes[:, -count:]).max() < min(1e-6, 1e-2 * step):
+            return count
+    return 0
+
+
+def without_repeats(grid: Grid) -> Grid:
+    """The grid with each meridian once."""
+    if not (count := repeated_columns(grid)):
+        return grid
+    if grid._axes is not None:
+        return Grid.latlon(grid._axes[0], grid._axes[1][:-count])
+    return Grid.latlon(*grid.coordinates().T.reshape(2, *grid.shape)[..., :-count])
 
 
 def _coordinates(name: str, given: ArrayLike, ndims: tuple[int, ...]) -> Array:

@@ -6,7 +6,9 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf.grid import Grid, meshes
+from fastenkf.grid import Grid, axes_of, coordinate_count, on_sphere, periods_of
+from fastenkf.grid.curvilinear import curvilinear
+from fastenkf.grid.meshes import unstructured
 from fastenkf.grid.stencil import Stencil
 
 # Coordinates stored in single precision miss the edge of the grid by about this share.
@@ -15,26 +17,44 @@ _ROUNDING = 3e-7
 
 def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
     """The stencil for finite positions `(p, coordinates)`. Outside, it holds the edge's value."""
-    if grid._positions is not None:
+    axes = axes_of(grid)
+    if axes is None:
         if len(grid.shape) == 2:
-            return meshes.curvilinear(grid._positions.reshape(*grid.shape, 2), coords)
-        if grid._positions.shape[1] > 1:
-            return meshes.unstructured(grid._positions, coords, grid._spherical)
-        order = np.argsort(grid._positions[:, 0], kind="stable")
-        line = interpolate_line(grid._positions[order, 0], coords[:, 0])
-        return line._replace(indices=order[line.indices])
-    assert grid._axes is not None
-    stencil = None
-    for number, (axis, period) in enumerate(zip(grid._axes, grid._periods, strict=True)):
+            return curvilinear(grid.coordinates().reshape(*grid.shape, 2), coords)
+        if coordinate_count(grid) > 1:
+            return unstructured(grid, coords)
+        return interpolate_line(grid.coordinates()[:, 0], coords[:, 0])
+    for number, axis in enumerate(axes):
         if len(np.unique(axis)) < len(axis):
             raise InputError(f"cannot interpolate on {grid}: axis {number} repeats a value")
-        along = coords[:, number]
-        if grid._spherical and number == 1:
-            west = (axis.min() + axis.max()) / 2 - 180.0
-            along = along - 360.0 * np.floor((along - west) / 360.0)
-        line = interpolate_line(axis, along, period)
-        stencil = line if stencil is None else stencil.times(line, len(axis))
-    assert stencil is not None
+    if on_sphere(grid):
+        return _on_latlon(axes[0], axes[1], periods_of(grid)[1], coords)
+    stencil = interpolate_line(axes[0], coords[:, 0], periods_of(grid)[0])
+    for axis, along, period in list(zip(axes, coords.T, periods_of(grid), strict=True))[1:]:
+        stencil = stencil.times(interpolate_line(axis, along, period), len(axis))
+    return stencil
+
+
+def _on_latlon(lat: Array, lon: Array, period: float, coords: Array) -> Stencil:
+    """Beyond the outermost row of a global grid, a cell reaches across the pole to that row."""
+    west = (lon.min() + lon.max()) / 2 - 180.0
+
+    def along_row(at: Array) -> Stencil:
+        return interpolate_line(lon, at - 360.0 * np.floor((at - west) / 360.0), period)
+
+    stencil = interpolate_line(lat, coords[:, 0]).times(along_row(coords[:, 1]), len(lon))
+    if len(lat) < 2 or not (period or np.ptp(lon) >= 360.0):
+        return stencil
+    for north in (lat, -lat):
+        inner, row = np.argsort(north)[-2:]
+        gap, beyond = 90.0 - north[row], coords[:, 0] * (1 if north is lat else -1) - north[row]
+        if 0 < gap <= 1.01 * (north[row] - north[inner]) and (cap := beyond > 0).any():
+            far = np.minimum(beyond[cap, None] / (2 * gap), 0.5)
+            at = np.where(far[:, 0] < 0.5, coords[cap, 1], 0.0)  # the pole has no longitude
+            here, there = along_row(at), along_row(at + 180.0)
+            stencil.indices[cap] = row * len(lon) + np.hstack([here.indices, there.indices])
+            stencil.weights[cap] = np.hstack([here.weights * (1 - far), there.weights * far])
+            stencil.inside[cap] = True
     return stencil
 
 

@@ -11,6 +11,8 @@ from fastenkf._support.arrays import Array
 
 # A weight below this is rounding: the position lies on another node.
 _NEGLIGIBLE = 1e-9
+# How far single precision moves a position, in radii of the sphere.
+ROUNDING_ON_SPHERE = 5e-7
 
 
 class Stencil(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,44 +11,51 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array, as_floats
 from fastenkf._support.errors import InputError
-from fastenkf.containers.labelled.coordinates import in_degrees
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.matching import (
-    IMAGE,
+    Image,
     NoLevelError,
     check_sole_level,
-    counterpart,
-    in_units_of,
     match_layers,
     match_plane,
-    scalar_counterpart,
 )
-from fastenkf.containers.labelled.planes import Dims, PlaneReader
 from fastenkf.grid import on_sphere
 from fastenkf.observations import FieldObs, PointObs
 
 
-def align_field(given: FieldObs, ensemble: xr.Dataset, own_dims: Dims, layout: Layout) -> FieldObs:
+def align_stations(given: PointObs, layout: Layout) -> PointObs:
+    """Stations whose `coords` are named "lat" and "lon", in the grid's own coordinates."""
+    coords: Any = given.coords
+    if not isinstance(coords, Mapping):
+        return given
+    if not {"lat", "lon"} <= set(coords.keys() | getattr(coords, "coords", {}).keys()):
+        raise InputError("named coords must hold 'lat' and 'lon'", argument="coords")
+    lat, lon = (as_floats("coords", coords[name], np.float64).ravel() for name in ("lat", "lon"))
+    if len(lat) != len(lon):
+        raise InputError(f"coords has {len(lat)} lat, but {len(lon)} lon", argument="coords")
+    return replace(given, coords=layout.plane.from_degrees(np.column_stack([lat, lon])))
+
+
+def align_field(given: FieldObs, layout: Layout) -> FieldObs:
     """`given` with plain values in the order of `layout`. Points that it lacks are gaps.
 
-    Plain values are taken to have their axes in the order `own_dims` of the observed variable.
+    Plain values are taken to have their axes in the order in which the variable is stored.
     """
     if not isinstance(given.values, xr.DataArray):
-        return _align_plain(given, ensemble, own_dims, layout)
-    image = given.values.to_dataset(name=IMAGE)
+        return _align_plain(given, layout)
+    image = Image(given.values)
     try:
-        plane_dims, points = match_plane(image, ensemble, layout.plane)
+        plane_dims, points = match_plane(image, layout)
         matches = [
-            match_layers(image, ensemble, layout, dim, given.level, plane_dims)
-            for dim in layout.layer_dims
+            match_layers(image, layout, dim, given.level, plane_dims) for dim in layout.layer_dims
         ]
-        check_sole_level(image, ensemble, layout, given.level)
+        check_sole_level(image, layout, given.level)
     except InputError as error:
         raise type(error)(f"the image of {given.variable!r} {error}") from None
     dims = [dim for dim, _ in matches if dim is not None] + list(plane_dims)
     extra = _spare_dims(given, dims, layout)
     targets, shape, level = [index for _, index in matches], layout.layer_shape, None
-    if layout.level_dim is not None and np.prod(shape) == ensemble.sizes[layout.level_dim]:
+    if layout.level_dim is not None and np.prod(shape) == layout.axes[layout.level_dim].size:
         assert layout.levels is not None
         axis = layout.layer_dims.index(layout.level_dim)
         if len(hit := targets[axis][targets[axis] >= 0]) == 1:
@@ -66,24 +73,23 @@ def align_field(given: FieldObs, ensemble: xr.Dataset, own_dims: Dims, layout: L
     return replace(given, values=place("values", given.values.variable), std=std, level=level)
 
 
-def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> PointObs:
+def align_pixels(given: FieldObs, layout: Layout) -> PointObs:
     """The pixels of a labelled image that is on another grid, as stations."""
     assert isinstance(given.values, xr.DataArray)
-    array, image = given.values, given.values.to_dataset(name=IMAGE)
-    if on_sphere(layout.grid):
-        if (names := PlaneReader(image).latlon_names(IMAGE)) is None:
+    array, image = given.values, Image(given.values)
+    is_geographic = on_sphere(layout.grid) or not image.shares_axes(layout)
+    if is_geographic:
+        if (along := image.degrees()) is None:
             raise InputError(f"the image of {given.variable!r} needs latitudes and longitudes")
-        along = [in_degrees(image.variables[name]) for name in names]
     else:
-        pairs = [(counterpart(image, ensemble, dim), dim) for dim in layout.plane.dims]
-        along = [xr.Variable([new], in_units_of(image[new], ensemble[old])) for new, old in pairs]
+        pairs = [(image.dim_like(layout.axes[dim]), layout.axes[dim]) for dim in layout.plane.dims]
+        along = [image.coordinate(theirs, ours) for theirs, ours in pairs if theirs]
     level: Any = given.level
-    if level is None and (dim := layout.level_dim) is not None:
-        label = counterpart(image, ensemble, dim) or scalar_counterpart(image, ensemble, dim)
-        if label is not None:
-            values = in_units_of(image[label], ensemble[dim]).reshape(image[label].shape)
-            level = xr.Variable(image[label].dims, values)
-        elif ensemble.sizes[dim] > 1:
+    if level is None and layout.level_dim is not None:
+        ours = layout.axes[layout.level_dim]
+        if label := image.dim_like(ours) or image.scalar_like(ours):
+            level = image.coordinate(label, ours)
+        elif ours.size > 1:
             raise NoLevelError(f"the image of {given.variable!r} gives no level")
     placing = [*along, level] if isinstance(level, xr.Variable) else along
     _spare_dims(given, [dim for one in placing for dim in one.dims], layout)
@@ -92,8 +98,9 @@ def align_pixels(given: FieldObs, ensemble: xr.Dataset, layout: Layout) -> Point
     def at_pixels(variable: xr.Variable) -> Array:
         return variable.set_dims(dict(array.sizes)).values[seen]
 
+    coords = np.column_stack([at_pixels(one) for one in along])
     return PointObs(
-        np.column_stack([at_pixels(one) for one in along]),
+        layout.plane.from_degrees(coords) if is_geographic else coords,
         array.values[seen],
         at_pixels(_like(given.std, array)),
         variable=given.variable,
@@ -113,14 +120,14 @@ def _spare_dims(given: FieldObs, matched: list[Hashable], layout: Layout) -> lis
     return list(spare)
 
 
-def _align_plain(given: FieldObs, ensemble: xr.Dataset, own_dims: Dims, layout: Layout) -> FieldObs:
+def _align_plain(given: FieldObs, layout: Layout) -> FieldObs:
     wanted = layout.dims[1:] if given.level is None else layout.plane.dims
-    own = [dim for dim in own_dims if dim in wanted]
-    shape = tuple(ensemble.sizes[dim] for dim in own)
+    axes = [layout.axes[dim] for dim in layout.stored_dims if dim in wanted]
     values = as_floats("values", given.values)
-    if values.shape != shape:
+    if values.shape != tuple(axis.size for axis in axes):
         return given  # the analysis reports it
-    labels = {dim: ensemble.indexes[dim] for dim in own if dim in ensemble.indexes}
+    own = [axis.name for axis in axes]
+    labels = {axis.name: axis.values for axis in axes if axis.values is not None}
     image, std = xr.DataArray(values, labels, own), given.std
     if std is not None and np.ndim(std) > 0:
         std = _like(std, image).transpose(*wanted).values

@@ -13,9 +13,9 @@ from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
 from fastenkf._support.units import known_unit
 from fastenkf.containers import Container, Field
-from fastenkf.containers.labelled.alignment import align_field
+from fastenkf.containers.labelled.alignment import align_field, align_stations
 from fastenkf.containers.labelled.coordinates import level_coordinates
-from fastenkf.containers.labelled.layout import Layout, find_layouts
+from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names, warn_unplaced
 from fastenkf.containers.labelled.operators import align_operator
 from fastenkf.containers.labelled.roles import units_of
 from fastenkf.observations import FieldObs, Observations, PointObs
@@ -40,6 +40,10 @@ class LabelledContainer(Container):
         }
         for name, field in self.fields.items():
             _check_placed(name, field.values, self.layouts[name])
+            field.period = self.layouts[name].period
+        member_dim = next(iter(layouts.values())).member_dim
+        others = unplaced_names(self.dataset, layouts, member_dim)
+        warn_unplaced([key for key in others if _is_varying_field(dataset[key], member_dim)])
 
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
         if isinstance(self.ensemble, xr.DataArray) and not isinstance(other, xr.Dataset):
@@ -74,8 +78,7 @@ class LabelledContainer(Container):
 
     def align(self, observations: Observations) -> Observations:
         if not isinstance(observations, (FieldObs, PointObs)):
-            variables = [self.dataset[key] for key in self._keys.values()]
-            return align_operator(observations, variables, list(self.layouts.values()))
+            return align_operator(observations, list(self.layouts.values()))
         values, name = observations.values, observations.variable
         if name is None and len(self.layouts) == 1:
             name = next(iter(self.layouts))
@@ -84,12 +87,12 @@ class LabelledContainer(Container):
         if name not in self.layouts:
             return observations  # the analysis reports it
         observations = replace(observations, variable=name)
-        own = self.dataset[self._keys[name]]
+        layout = self.layouts[name]
         if isinstance(values, xr.DataArray):
-            _check_units(name, units_of(values), units_of(own))
+            _check_units(name, units_of(values), layout.units)
         if isinstance(observations, PointObs):
-            return observations
-        return align_field(observations, self.dataset, own.dims, self.layouts[name])
+            return align_stations(observations, layout)
+        return align_field(observations, layout)
 
     def array_of(self, variable: xr.Variable) -> Array:
         """The values of a variable; a subclass may leave them unread."""
@@ -107,7 +110,7 @@ class LabelledContainer(Container):
             self._check_coordinates(what, given, layout)
         else:
             array = as_numbers(what, given)
-            own = tuple(dim for dim in self.dataset[self._keys[name]].dims if dim in dims)
+            own = tuple(dim for dim in self.dataset.variables[self._keys[name]].dims if dim in dims)
         if set(own) != set(dims) or array.ndim != len(dims):
             raise InputError(f"{what} has shape {array.shape} along {own}, but needs {dims}")
         array = array.transpose([own.index(dim) for dim in dims])
@@ -159,6 +162,13 @@ def _fits(data: Array, stored: np.dtype[Any], encoding: dict[str, Any]) -> bool:
     limits = np.iinfo(stored)
     outside = (packed < limits.min) | (packed > limits.max)
     return not outside.any() and not any(np.isin(packed, fill).any() for fill in fills)
+
+
+def _is_varying_field(array: xr.DataArray, member_dim: Hashable) -> bool:
+    """Whether the members differ in more than a single number, such as a weight or a seed."""
+    if array.size <= array.sizes[member_dim]:
+        return False
+    return not array.variable.broadcast_equals(array.variable.isel({member_dim: 0}))
 
 
 def _check_placed(name: str, values: Array, layout: Layout) -> None:

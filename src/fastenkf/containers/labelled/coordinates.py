@@ -2,34 +2,84 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 import xarray as xr
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.units import degrees_per
-from fastenkf.containers.labelled.roles import all_roles, units_of
-from fastenkf.grid import unit_vectors
+from fastenkf._support.units import conversion, degrees_per
+from fastenkf.containers.labelled.projections import is_mapping
+from fastenkf.containers.labelled.roles import Role, all_roles, units_of
+from fastenkf.grid import to_latlon, unit_vectors
 
 # Rings of points around the known ones that are extrapolated. A station needs only the first.
 _RINGS = 3
 
 
-def in_degrees(coordinate: xr.Variable) -> xr.Variable:
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A dimension or a scalar coordinate."""
+
+    name: Hashable
+    role: Role | None
+    size: int
+    values: Array | None = None  # (size,), of any dtype; None if there are only indices
+    units: str = ""
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, name: Hashable, role: Role | None) -> Axis:
+        variable, size = dataset.variables.get(name), dataset.sizes.get(name, 1)
+        if variable is None or variable.dims not in ((), (name,)):
+            return cls(name, role, size)
+        return cls(name, role, size, np.atleast_1d(variable.values), units_of(variable))
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.values is not None and self.values.dtype.kind in "fiu"
+
+    @property
+    def numbers(self) -> Array:
+        """The coordinate, else the indices; those of WRF's cell faces are half less."""
+        if self.is_numeric:
+            return np.asarray(self.values, np.float64)
+        faces = str(self.name).endswith("_stag") and not str(self.name).startswith("soil")
+        return np.arange(self.size) - 0.5 * faces
+
+    def in_units(self, units: str) -> Array:
+        if not self.is_numeric:
+            return np.asarray(self.values)
+        what = f"has a coordinate {self.name!r} that"
+        return conversion(self.units, units, what)(self.numbers)
+
+
+def in_degrees(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
     """A latitude or longitude in degrees north or east."""
-    factor = degrees_per(units_of(coordinate))
+    units = units_of(coordinate)
+    if not units and re.fullmatch("(lat|lon)(Cell|Edge|Vertex)", str(name)):  # MPAS
+        units = "radians" if abs(coordinate).max() < 6.3 else ""
+    factor = degrees_per(units)
     return coordinate if factor == 1 else coordinate.astype(np.float64) * factor
 
 
-def axis_values(dataset: xr.Dataset, dim: Hashable) -> Array:
-    """A dimension's coordinate, else its indices; those of WRF's cell faces are half less."""
-    variable = dataset.variables.get(dim)
-    if variable is not None and variable.dims == (dim,) and variable.dtype.kind in "fiu":
-        return variable.values.astype(np.float64)
-    faces = str(dim).endswith("_stag") and not str(dim).startswith("soil")
-    return np.arange(dataset.sizes[dim]) - 0.5 * faces
+def placing_names(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables of a file that place values in space: coordinates and grid mappings."""
+    roles = all_roles(dataset)
+    # With more dimensions than these, a variable called "depth" or "x" is a field.
+    most_dims: dict[str | None, int] = {"lat": 4, "lon": 4, "level": 0}
+    most_dims |= {"x": 1, "y": 1} if {"x", "y"} <= set(roles.values()) else {}
+    return [
+        name
+        for name, variable in dataset.variables.items()
+        if is_mapping(variable)
+        or (
+            variable.dtype.kind in "fiu"
+            and (variable.dims == (name,) or variable.ndim <= most_dims.get(roles[name], -1))
+        )
+    ]
 
 
 def level_coordinates(
@@ -85,10 +135,17 @@ def fill_positions(lat: Array, lon: Array) -> tuple[Array, Array]:
     return positions[..., 0], positions[..., 1]
 
 
-def to_latlon(vectors: Array) -> Array:
-    """The inverse of `unit_vectors`, for `(count, 3)` vectors of any length."""
-    x, y, z = vectors.T
-    return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+def staggered(grid_positions: Array, shape: tuple[int, ...]) -> Array:
+    """Positions `(ny, nx, 2)` moved by half a cell along each axis that gains or loses a point."""
+    nodes = unit_vectors(grid_positions)
+    for axis, size in enumerate(shape):
+        nodes = np.moveaxis(nodes, axis, 0)
+        if size > len(nodes):
+            nodes = np.pad(nodes, ((1, 1), (0, 0), (0, 0)), "reflect", reflect_type="odd")
+        if size < len(nodes):
+            nodes = (nodes[1:] + nodes[:-1]) / 2
+        nodes = np.moveaxis(nodes, 0, axis)
+    return to_latlon(nodes)
 
 
 def _is_ordered(values: Array) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,16 @@ import xarray as xr
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.containers import grids_by_name
-from fastenkf.containers.labelled.coordinates import axis_values
+from fastenkf.containers.labelled.coordinates import Axis
 from fastenkf.containers.labelled.planes import Dims, Plane, PlaneReader
-from fastenkf.containers.labelled.roles import fullest_dims, named_member_dim, role_of, stored_attrs
+from fastenkf.containers.labelled.roles import (
+    fullest_dims,
+    named_member_dim,
+    period_of,
+    role_of,
+    stored_attrs,
+    units_of,
+)
 from fastenkf.grid import Grid
 
 
@@ -28,6 +36,9 @@ class Layout:
     plane: Plane
     level_name: Hashable | None  # the vertical dimension, or a scalar vertical coordinate
     levels: Array | None  # of `layer_shape`; None where layers are told apart by index
+    axes: dict[Hashable, Axis]  # the dimensions but the members', as stored; and `level_name`
+    units: str
+    period: float | None  # a full turn, if the variable is a direction
 
     @property
     def grid(self) -> Grid:
@@ -42,6 +53,11 @@ class Layout:
         """The variable's dimensions in the order of the analysis."""
         return (self.member_dim, *self.layer_dims, *self.plane.dims)
 
+    @property
+    def stored_dims(self) -> Dims:
+        """The dimensions of one member, in the caller's order."""
+        return tuple(dim for dim in self.axes if dim in self.dims)
+
 
 def find_layouts(
     dataset: xr.Dataset, grid: Any = None, member_dim: Hashable | None = None
@@ -52,7 +68,7 @@ def find_layouts(
     """
     member_dim = _find_member_dim(dataset) if member_dim is None else member_dim
     reader = PlaneReader(dataset, member_dim)
-    names = _candidates(reader)
+    names = _candidates(dataset, member_dim)
     if grid is None:
         planes = reader.from_coordinates(names)
     else:
@@ -64,6 +80,22 @@ def find_layouts(
             f"there are {', '.join(map(str, dataset.data_vars)) or 'none'}"
         )
     return {name: _layout(reader, name, plane) for name, plane in planes.items()}
+
+
+def unplaced_names(
+    dataset: xr.Dataset, layouts: Collection[Hashable], member_dim: Hashable
+) -> list[Hashable]:
+    """The variables that would be state if they had a grid."""
+    return [name for name in _candidates(dataset, member_dim) if name not in layouts]
+
+
+def warn_unplaced(names: Collection[Hashable]) -> None:
+    for name in names:
+        warnings.warn(
+            f"variable {name!r} differs between the members, but no coordinates place it on the "
+            "grid, so it is left as it is",
+            stacklevel=2,
+        )
 
 
 def _find_member_dim(dataset: xr.Dataset) -> Hashable:
@@ -78,30 +110,33 @@ def _find_member_dim(dataset: xr.Dataset) -> Hashable:
     return dims[0]
 
 
-def _candidates(reader: PlaneReader) -> list[Hashable]:
-    """The float variables along the members, other than coordinates and their bounds."""
-    bounds = {stored_attrs(one).get("bounds") for one in reader.dataset.variables.values()}
+def _candidates(dataset: xr.Dataset, member_dim: Hashable) -> list[Hashable]:
+    """The float variables along the members, other than coordinates, their bounds and flags."""
+    bounds = {str(stored_attrs(one).get("bounds")) for one in dataset.variables.values()}
     return [
         name
-        for name, variable in reader.dataset.data_vars.items()
-        if variable.dtype.kind == "f"
-        and reader.member_dim in variable.dims
-        and reader.roles[name] not in ("lat", "lon")
+        for name in dataset.data_vars
+        if (variable := dataset.variables[name]).dtype.kind == "f"
+        and member_dim in variable.dims
+        and role_of(dataset, name) not in ("lat", "lon")
         and name not in bounds
+        and not {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
     ]
 
 
 def _layout(reader: PlaneReader, name: Hashable, plane: Plane) -> Layout:
-    dataset, member_dim, roles = reader.dataset, reader.member_dim, reader.roles
-    layers = {d: n for d, n in dataset[name].sizes.items() if d not in (member_dim, *plane.dims)}
-    dims, shape = tuple(layers), tuple(layers.values())
+    variable, member_dim, roles = reader.dataset.variables[name], reader.member_dim, reader.roles
+    axes = {dim: reader.axis(dim) for dim in variable.dims if dim != member_dim}
+    dims = tuple(dim for dim in axes if dim not in plane.dims)
+    shape = tuple(axes[dim].size for dim in dims)
     vertical = [d for d in dims if roles[d] == "level"] or [d for d in dims if roles[d] != "time"]
-    if not vertical:
-        sole = _sole_level(reader)
-        levels = None if sole is None else np.full(shape, float(dataset[sole]))
-        return Layout(member_dim, dims, shape, plane, sole, levels)
-    along = xr.Variable(vertical[-1:], axis_values(dataset, vertical[-1]))
-    return Layout(member_dim, dims, shape, plane, vertical[-1], along.set_dims(layers).values)
+    level_name, levels = vertical[-1] if vertical else _sole_level(reader), None
+    if level_name is not None:
+        axes[level_name] = axis = reader.axis(level_name)
+        along = axis.numbers.reshape([-1 if dim == level_name else 1 for dim in dims])
+        levels = np.broadcast_to(along, shape)
+    units, period = units_of(variable), period_of(name, variable)
+    return Layout(member_dim, dims, shape, plane, level_name, levels, axes, units, period)
 
 
 def _sole_level(reader: PlaneReader) -> Hashable | None:

@@ -1,6 +1,6 @@
 """Which of the ensemble's points and layers each of an image's is.
 
-The image is the variable `IMAGE` of a Dataset. Error messages continue "the image of 't' ...".
+Error messages continue "the image of 't' ...".
 """
 
 from __future__ import annotations
@@ -13,17 +13,15 @@ from scipy.spatial import KDTree
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_number
-from fastenkf._support.units import conversion
-from fastenkf.containers.labelled.coordinates import axis_values
+from fastenkf.containers.labelled.coordinates import Axis
 from fastenkf.containers.labelled.layout import Layout
-from fastenkf.containers.labelled.planes import Dims, Plane, PlaneReader
-from fastenkf.containers.labelled.roles import role_of, units_of
+from fastenkf.containers.labelled.planes import Dims, PlaneReader
 from fastenkf.grid import Grid, axes_of, on_sphere, unit_vectors
 from fastenkf.grid.interpolation import interpolate_grid
 
 # Two points are the same if they are within this share of the grid's spacing.
 _SAME_POINT = 0.05
-IMAGE = "the image"
+_NAME = "the image"
 
 
 class OffGridError(InputError):
@@ -34,61 +32,99 @@ class NoLevelError(InputError):
     """The image does not say which of the variable's levels it shows."""
 
 
-def match_plane(image: xr.Dataset, ensemble: xr.Dataset, plane: Plane) -> tuple[Dims, Array]:
+class Image:
+    """The coordinates of a labelled array."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self.reader = PlaneReader(array.to_dataset(name=_NAME))
+        self.dims = {dim: self.reader.axis(dim) for dim in array.dims}
+        scalars = [name for name, one in array.coords.items() if one.ndim == 0]
+        self.scalars = {name: self.reader.axis(name) for name in scalars}
+
+    def dim_like(self, ours: Axis) -> Axis | None:
+        """The dimension of the same name or role."""
+        return _like(self.dims, ours)
+
+    def scalar_like(self, ours: Axis) -> Axis | None:
+        return _like(self.scalars, ours)
+
+    def coordinate(self, theirs: Axis, ours: Axis) -> xr.Variable:
+        values = theirs.in_units(ours.units) if theirs.is_numeric else theirs.numbers
+        if theirs.name in self.dims:
+            return xr.Variable([theirs.name], values)
+        return xr.Variable((), values[0])
+
+    def degrees(self) -> list[xr.Variable] | None:
+        return self.reader.degrees(_NAME)
+
+    def shares_axes(self, layout: Layout) -> bool:
+        """Whether each axis of the grid has its like here, in no other projection."""
+        pairs = [(self.dim_like(layout.axes[dim]), layout.axes[dim]) for dim in layout.plane.dims]
+        if not all(new and (new.is_numeric or new.size == old.size) for new, old in pairs):
+            return False
+        flat, ours = self.reader.projected(_NAME), layout.plane.projection
+        return not (flat and flat.projection and ours) or ours.agrees(flat.projection, flat.grid)
+
+
+def _like(axes: dict[Hashable, Axis], ours: Axis) -> Axis | None:
+    by_role = (axis for axis in axes.values() if ours.role and axis.role == ours.role)
+    return axes.get(ours.name) or next(by_role, None)
+
+
+def match_plane(image: Image, layout: Layout) -> tuple[Dims, Array]:
     """The image's horizontal dimensions, and the flat grid index of each of its points."""
-    reader = PlaneReader(image)
-    names = reader.latlon_names(IMAGE) if on_sphere(plane.grid) and plane.coordinates else None
-    is_swath = any(image[name].isnull().any() for name in names or ())
+    reader, plane = image.reader, layout.plane
+    names = reader.latlon_names(_NAME) if on_sphere(plane.grid) and plane.coordinates else None
+    is_swath = any(reader.dataset[name].isnull().any() for name in names or ())
     on_gappy_grid = plane.unplaced is not None
-    theirs = reader.geographic(IMAGE) if names and (on_gappy_grid or not is_swath) else None
+    theirs = reader.geographic(_NAME) if names and (on_gappy_grid or not is_swath) else None
     if is_swath and (theirs is None or theirs.grid != plane.grid):
         raise OffGridError("has pixels without a position; give its pixels as PointObs")
     if theirs is None:
-        pairs = [(counterpart(image, ensemble, dim), dim) for dim in plane.dims]
-        if any(other is None for other, _ in pairs):
-            return _match_unnamed(image, ensemble, plane)
-        indices = [_match_axis(image, other, ensemble, dim) for other, dim in pairs]
-        shape = tuple(ensemble.sizes[dim] for dim in plane.dims)
-        return tuple(other for other, _ in pairs), _flat_indices(indices, shape)
+        return _match_by_axes(image, layout)
     if theirs.grid == plane.grid:
         return theirs.dims, np.arange(plane.grid.size)
     their_axes, our_axes = axes_of(theirs.grid), axes_of(plane.grid)
     if their_axes is None or our_axes is None:
-        return theirs.dims, _match_points(theirs.grid, plane.grid)
+        return theirs.dims, _match_points(theirs.grid.coordinates(), plane.grid)
     axes = zip(("latitudes", "longitudes"), their_axes, our_axes, strict=True)
     indices = [_match_line(what, new, old, what == "longitudes") for what, new, old in axes]
     return theirs.dims, _flat_indices(indices, plane.grid.shape)
 
 
-def _match_unnamed(image: xr.Dataset, ensemble: xr.Dataset, plane: Plane) -> tuple[Dims, Array]:
-    """Dimensions without any coordinates are matched by position, as those of a plain array."""
-    array = image[IMAGE]
-    dims = array.dims[max(0, array.ndim - len(plane.dims)) :]
-    labelled = any(dim in image.variables or dim in plane.dims for dim in dims)
-    if labelled or tuple(array.sizes[dim] for dim in dims) != plane.grid.shape:
-        sizes = {dim: ensemble.sizes[dim] for dim in plane.dims}
-        raise InputError(f"has sizes {dict(array.sizes)}, but the grid has {sizes}")
-    return dims, np.arange(plane.grid.size)
+def _match_by_axes(image: Image, layout: Layout) -> tuple[Dims, Array]:
+    """By x and y, else through a projection; without any coordinates, as a plain array is."""
+    plane, ours = layout.plane, [layout.axes[dim] for dim in layout.plane.dims]
+    if plane.takes_degrees and not image.shares_axes(layout) and (along := image.degrees()):
+        sizes = {**along[0].sizes, **along[1].sizes}
+        latlon = np.column_stack([one.set_dims(sizes).values.ravel() for one in along])
+        if not np.isfinite(latlon).all():
+            raise OffGridError("has pixels without a position; give its pixels as PointObs")
+        if sizes:
+            return tuple(sizes), _match_points(plane.from_degrees(latlon), plane.grid)
+    theirs = [found for axis in ours if (found := image.dim_like(axis))]
+    if len(theirs) == len(ours):
+        indices = [_match_axis(new, old) for new, old in zip(theirs, ours, strict=True)]
+        shape = tuple(axis.size for axis in ours)
+        return tuple(axis.name for axis in theirs), _flat_indices(indices, shape)
+    last = list(image.dims.values())[max(0, len(image.dims) - len(ours)) :]
+    labelled = any(axis.values is not None or axis.name in plane.dims for axis in last)
+    if labelled or tuple(axis.size for axis in last) != plane.grid.shape:
+        given, wanted = ({a.name: a.size for a in axes} for axes in (image.dims.values(), ours))
+        raise InputError(f"has sizes {given}, but the grid has {wanted}")
+    return tuple(axis.name for axis in last), np.arange(plane.grid.size)
 
 
-def counterpart(image: xr.Dataset, ensemble: xr.Dataset, dim: Hashable) -> Hashable | None:
-    """The image's dimension of the same name or role."""
-    if dim in image[IMAGE].dims:
-        return dim
-    role = role_of(ensemble, dim)
-    return next((d for d in image[IMAGE].dims if role and role_of(image, d) == role), None)
-
-
-def _match_axis(image: xr.Dataset, other: Hashable, ensemble: xr.Dataset, dim: Hashable) -> Array:
-    if other in image.variables and dim in ensemble.variables and ensemble[dim].dtype.kind in "fiu":
-        new, old = in_units_of(image[other], ensemble[dim]), ensemble[dim].values
-        return _match_line(f"{other!r}", new, old.astype(float), role_of(ensemble, dim) == "lon")
-    if image.sizes[other] != ensemble.sizes[dim]:
+def _match_axis(theirs: Axis, ours: Axis) -> Array:
+    if theirs.is_numeric and ours.is_numeric:
+        new = theirs.in_units(ours.units)
+        return _match_line(f"{theirs.name!r}", new, ours.numbers, ours.role == "lon")
+    if theirs.size != ours.size:
         raise InputError(
-            f"has {image.sizes[other]} points along {other!r}, but the grid has "
-            f"{ensemble.sizes[dim]}, and no coordinate tells where they lie"
+            f"has {theirs.size} points along {theirs.name!r}, but the grid has {ours.size}, "
+            "and no coordinate tells where they lie"
         )
-    return np.arange(ensemble.sizes[dim])
+    return np.arange(ours.size)
 
 
 def _match_line(what: str, new: Array, old: Array, circular: bool) -> Array:
@@ -111,12 +147,12 @@ def _match_line(what: str, new: Array, old: Array, circular: bool) -> Array:
     return np.where(distance <= tolerance, index, -1)
 
 
-def _match_points(theirs: Grid, ours: Grid) -> Array:
-    tree = KDTree(unit_vectors(ours.coordinates()))
+def _match_points(positions: Array, ours: Grid) -> Array:
+    embed = unit_vectors if on_sphere(ours) else np.asarray
+    tree = KDTree(embed(ours.coordinates()))
     sample = tree.data[:: max(1, ours.size // 1000)]
     spacing = np.median(tree.query(sample, k=2)[0][:, 1]) if ours.size > 1 else 1e-6
-    positions = theirs.coordinates()
-    distance, index = tree.query(unit_vectors(positions))
+    distance, index = tree.query(embed(positions))
     apart = distance > _SAME_POINT * spacing
     if apart.any() and interpolate_grid(ours, positions[apart]).inside.any():
         raise OffGridError(
@@ -134,21 +170,20 @@ def _flat_indices(indices: list[Array], shape: tuple[int, ...]) -> Array:
 
 
 def match_layers(
-    image: xr.Dataset, ensemble: xr.Dataset, layout: Layout, dim: Hashable,
-    level: float | None, plane_dims: Dims,
-) -> tuple[Hashable | None, Array]:  # fmt: skip
+    image: Image, layout: Layout, dim: Hashable, level: float | None, plane_dims: Dims
+) -> tuple[Hashable | None, Array]:
     """The image's dimension along `dim`, if it has one, and the layer at each of its indices."""
-    other = counterpart(image, ensemble, dim)
-    other = None if other in plane_dims else other
-    size, count = ensemble.sizes[dim], 1 if other is None else image.sizes[other]
-    vertical = dim == layout.level_dim
-    ours = axis_values(ensemble, dim) if vertical else ensemble[dim].values
-    label = scalar_counterpart(image, ensemble, dim) if other is None else other
+    axis, vertical = layout.axes[dim], dim == layout.level_dim
+    other = image.dim_like(axis)
+    other = None if other and other.name in plane_dims else other
+    size, count = axis.size, 1 if other is None else other.size
+    ours = axis.numbers if vertical or axis.values is None else axis.values
+    label = other or image.scalar_like(axis)
     if vertical and level is not None and count == 1:
         theirs = np.array([check_number("level", level)])
-    elif label in image.variables and dim in ensemble.variables and (vertical or size > 1):
-        theirs = in_units_of(image[label], ensemble[dim])
-        ours = ours if theirs.dtype.kind == "f" else ensemble[dim].values
+    elif label and label.values is not None and axis.values is not None and (vertical or size > 1):
+        theirs = label.in_units(axis.units)
+        ours = ours if theirs.dtype.kind == "f" else axis.values
     elif count == size:
         theirs = ours
     else:
@@ -158,40 +193,23 @@ def match_layers(
         raise InputError(f"{problem}; select one from the ensemble")
     equal = _equal(theirs[:, None], ours, vertical)
     if vertical and level is not None:
-        equal &= _equal(np.array(check_number("level", level)), axis_values(ensemble, dim))
+        equal &= _equal(np.array(check_number("level", level)), axis.numbers)
     if not equal.any():
         at = theirs.tolist() if level is None or not vertical else level
         raise InputError(f"is at {dim} {at}, but the ensemble has only {ours.tolist()}")
-    return other, np.where(equal.any(axis=1), equal.argmax(axis=1), -1)
+    return other and other.name, np.where(equal.any(axis=1), equal.argmax(axis=1), -1)
 
 
-def check_sole_level(
-    image: xr.Dataset, ensemble: xr.Dataset, layout: Layout, level: float | None
-) -> None:
+def check_sole_level(image: Image, layout: Layout, level: float | None) -> None:
     """Without a vertical dimension there is one level, which the image must not contradict."""
     if layout.level_dim is not None:
         return
     own = 0.0 if layout.levels is None else float(layout.levels.flat[0])
-    name = layout.level_name
-    if level is None and name in image.variables and image[name].size == 1:
-        level = in_units_of(image[name], ensemble[name]).item()
+    label = (image.dims | image.scalars).get(layout.level_name)
+    if level is None and label and label.is_numeric and label.size == 1:
+        level = label.in_units(layout.axes[label.name].units).item()
     if level is not None and not _equal(np.array(check_number("level", level)), np.array(own)):
         raise InputError(f"is at level {level:g}, but the ensemble has only {own:g}")
-
-
-def scalar_counterpart(image: xr.Dataset, ensemble: xr.Dataset, dim: Hashable) -> Hashable | None:
-    scalars, role = [n for n, v in image.coords.items() if v.ndim == 0], role_of(ensemble, dim)
-    if dim in scalars:
-        return dim
-    return next((name for name in scalars if role and role_of(image, name) == role), None)
-
-
-def in_units_of(theirs: xr.DataArray, ours: xr.DataArray) -> Array:
-    values = np.atleast_1d(theirs.values)
-    if values.dtype.kind not in "fiu":
-        return values
-    what = f"has a coordinate {theirs.name!r} that"
-    return conversion(units_of(theirs), units_of(ours), what)(values.astype(np.float64))
 
 
 def _equal(theirs: Array, ours: Array, rounded: bool = True) -> Array:

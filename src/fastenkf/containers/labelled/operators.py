@@ -15,7 +15,7 @@ from fastenkf.observations import OperatorObs, PredictedObs
 
 
 def align_operator(
-    given: OperatorObs | PredictedObs, variables: Sequence[xr.DataArray], layouts: Sequence[Layout]
+    given: OperatorObs | PredictedObs, layouts: Sequence[Layout]
 ) -> OperatorObs | PredictedObs:
     member_dim = layouts[0].member_dim
     if isinstance(given, PredictedObs):
@@ -23,7 +23,7 @@ def align_operator(
     operator = given.operator
     if callable(operator):
         return replace(given, operator=lambda state: _members_first(operator(state), member_dim))
-    return replace(given, operator=_reordered(operator, variables, layouts))
+    return replace(given, operator=_reordered(operator, layouts))
 
 
 def _members_first(predicted: Any, member_dim: Hashable) -> Any:
@@ -31,19 +31,16 @@ def _members_first(predicted: Any, member_dim: Hashable) -> Any:
     return predicted.transpose(member_dim, ...) if is_labelled else predicted
 
 
-def _reordered(matrix: Any, variables: Sequence[xr.DataArray], layouts: Sequence[Layout]) -> Any:
+def _reordered(matrix: Any, layouts: Sequence[Layout]) -> Any:
     """A matrix on the variables flattened as the caller has them, for the order of `layouts`."""
-    states = [
-        variable.isel({layout.member_dim: 0})
-        for variable, layout in zip(variables, layouts, strict=True)
-    ]
-    if all(state.dims == layout.dims[1:] for state, layout in zip(states, layouts, strict=True)):
+    if all(layout.stored_dims == layout.dims[1:] for layout in layouts):
         return matrix
     columns, start = [], 0
-    for state, layout in zip(states, layouts, strict=True):
-        numbers = xr.Variable(state.dims, start + np.arange(state.size).reshape(state.shape))
-        columns.append(numbers.transpose(*layout.dims[1:]).values.ravel())
-        start += state.size
+    for layout in layouts:
+        shape = [layout.axes[dim].size for dim in layout.stored_dims]
+        numbers = xr.Variable(layout.stored_dims, np.arange(np.prod(shape)).reshape(shape))
+        columns.append(start + numbers.transpose(*layout.dims[1:]).values.ravel())
+        start += numbers.size
     matrix = sparse.csr_matrix(matrix) if sparse.issparse(matrix) else np.atleast_2d(matrix)
     # The analysis reports a wrong shape.
     return matrix[:, np.concatenate(columns)] if matrix.shape[1:] == (start,) else matrix

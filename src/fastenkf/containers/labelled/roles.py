@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any, Literal, TypeAlias
 
@@ -25,51 +26,83 @@ _SIGNS: dict[Role, tuple[str, str, str]] = {
         r"\w+ since .+",
     ),
     "lat": (
-        r"([xtu]|nav_|geo)?lat(itude)?(_([tuvwmc]|rho|psi))?",
+        r"([xtu]|nav_|geo)?lat(itude)?(_([tuvwmc]|rho|psi))?|lat(cell|edge|vertex)",
         r"latitude",
         r"degrees?[ _]?n(orth)?",
     ),
     "lon": (
-        r"([xtu]|nav_|geo)?lon(g|gitude)?(_([tuvwmc]|rho|psi))?",
+        r"([xtu]|nav_|geo)?lon(g|gitude)?(_([tuvwmc]|rho|psi))?|lon(cell|edge|vertex)",
         r"longitude",
         r"degrees?[ _]?e(ast)?",
     ),
     "level": (
         r"z|[zpim]?lev(el)?s?|layers?|depth[tuvw]?|height|altitude|pressure(_level)?|isobaric.*"
-        r"|sigma|nav_lev|s_rho|s_w|(bottom_top|soil_layers)(_stag)?",
-        r"air_pressure|depth|height|altitude|model_level_number|z",
+        r"|sigma|nav_lev|s_rho|s_w|(bottom_top|soil_layers)(_stag)?"
+        r"|nvertlevels(p1)?|nsoillevels",
+        r"air_pressure|depth|height|altitude|model_level_number|z|(atmosphere|ocean)_.+_coordinate.*",
         r"",
     ),
-    "y": (r"y|rlat|northing|south_north(_stag)?", r"projection_y_coordinate|grid_latitude|y", r""),
-    "x": (r"x|rlon|easting|west_east(_stag)?", r"projection_x_coordinate|grid_longitude|x", r""),
+    "y": (
+        r"y|s?rlat|northing|south_north(_stag)?",
+        r"projection_y(_angular)?_coordinate|grid_latitude|y",
+        r"",
+    ),
+    "x": (
+        r"x|s?rlon|easting|west_east(_stag)?",
+        r"projection_x(_angular)?_coordinate|grid_longitude|x",
+        r"",
+    ),
 }
+_DIRECTION_MEANINGS = r"\w+_(from|to)_direction(_at_\w+)?|direction_of_\w+|\w+_azimuth_angle"
+_DIRECTION_NAMES = r"(.*[ _])?(w?dir(ection)?|winddir|wd|dd|m[wd]d|mdts|mdww)\d*m?([ _].*)?"
 
 
 def role_of(dataset: xr.Dataset, name: Hashable) -> Role | None:
     """The role of a dimension, or of a variable used as a coordinate."""
     variable = dataset.variables.get(name)
-    attrs = {} if variable is None else stored_attrs(variable)
-    units, standard_name, axis = (
-        str(attrs.get(key, "")).strip().lower() for key in ("units", "standard_name", "axis")
+    if variable is None:
+        return _role(str(name), "", "", "", None)
+    attrs = stored_attrs(variable)
+    evident = "time" if variable.dtype.kind in "mM" else "level" if "positive" in attrs else None
+    units, meaning, axis = _texts(attrs, "units", "standard_name", "axis")
+    return _role(str(name), units, meaning, axis, evident)
+
+
+@lru_cache(maxsize=4096)
+def _role(name: str, units: str, meaning: str, axis: str, evident: Role | None) -> Role | None:
+    def matching(column: int, text: str) -> Role | None:
+        found = (role for role, signs in _SIGNS.items() if re.fullmatch(signs[column], text))
+        return next(found, None) if text else None
+
+    # Rotated axes are often labelled with the units of true ones.
+    by_units = None if re.fullmatch("s?rl(at|on)", name) else matching(2, units)
+    stated = matching(1, meaning) or by_units or evident
+    return stated or matching(0, name.lower()) or matching(1, axis)
+
+
+def period_of(name: Hashable, variable: xr.Variable) -> float | None:
+    """A full turn in the variable's units, if it is a direction."""
+    units, meaning, title = _texts(variable.attrs, "units", "standard_name", "long_name")
+    in_radians = re.fullmatch(r"rad(ians?)?", units)
+    is_angle = in_radians or re.fullmatch(
+        r"(deg(rees?)?|°)[ _]?(true|t|from.*|clockwise.*)?", units
     )
-    for role, (_, meanings, role_units) in _SIGNS.items():
-        if re.fullmatch(meanings, standard_name) or (units and re.fullmatch(role_units, units)):
-            return role
-    if variable is not None and variable.dtype.kind in "mM":
-        return "time"
-    if "positive" in attrs:
-        return "level"
-    by_name = _role_by_name(str(name))
-    return by_name or next((r for r, signs in _SIGNS.items() if re.fullmatch(signs[1], axis)), None)
+    if re.fullmatch(_DIRECTION_MEANINGS, meaning):
+        is_direction = is_angle or not units
+    else:
+        names = (str(name).lower(), title)
+        is_named = any(re.fullmatch(_DIRECTION_NAMES, one) for one in names)
+        is_width = re.search("spread|width|std|dev|error|diff|shear|bias", " ".join(names))
+        is_direction = is_angle and is_named and not (is_width or " " in meaning)
+    return (math.tau if in_radians else 360.0) if is_direction else None
 
 
-@lru_cache(maxsize=1024)
-def _role_by_name(name: str) -> Role | None:
-    return next((r for r, signs in _SIGNS.items() if re.fullmatch(signs[0], name.lower())), None)
+def _texts(attrs: Mapping[Hashable, Any], *keys: str) -> list[str]:
+    return [str(attrs.get(key, "")).strip().lower() for key in keys]
 
 
 def all_roles(dataset: xr.Dataset) -> dict[Hashable, Role | None]:
-    return {name: role_of(dataset, name) for name in {*dataset.variables, *dataset.dims}}
+    return {name: role_of(dataset, name) for name in (*dataset.variables, *dataset.dims)}
 
 
 def dims_with_role(dataset: xr.Dataset, role: Role) -> list[Hashable]:
@@ -83,7 +116,7 @@ def named_member_dim(dataset: xr.Dataset) -> Hashable | None:
 
 def fullest_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
     """The dimensions of the variable that has most; members without a usual name come first."""
-    return max((variable.dims for variable in dataset.data_vars.values()), key=len, default=())
+    return max((dataset.variables[name].dims for name in dataset.data_vars), key=len, default=())
 
 
 def units_of(variable: xr.DataArray | xr.Variable) -> str:

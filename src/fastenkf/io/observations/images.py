@@ -109,9 +109,9 @@ def _placed(
     aligned: FieldObs | PointObs
     try:
         try:
-            aligned = align_field(given, vocabulary.forecast, layout.dims, layout)
+            aligned = align_field(given, layout)
         except OffGridError:
-            aligned = align_pixels(given, vocabulary.forecast, layout)
+            aligned = align_pixels(given, layout)
             notes.append("not on the forecast's grid, so its pixels are taken as stations")
     except NoLevelError:
         if default_level is None:
