@@ -1,12 +1,19 @@
-"""The units that observations come in, as tables and model files spell them."""
+"""Units, compared by meaning.
+
+The usual ones are known here as people type them, in any letter case. All others go to UDUNITS,
+where case matters, and which is loaded only for them.
+"""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
-from typing import TypeVar
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from typing import Any, TypeVar
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
@@ -54,9 +61,9 @@ _SPELLINGS = {
     Unit("degC", "temperature", 1.0, 273.15): r"(deg(rees?)?)?(c|celsius|celcius|centigrade)",
     Unit("degF", "temperature", 5 / 9, 459.67 * 5 / 9): r"(deg(rees?)?)?(f|fahrenheit)",
     Unit("Pa", "pressure"): r"pa|pascals?",
-    Unit("hPa", "pressure", 100.0): r"hpa|hectopascals?|mb|mbar|millibars?",
+    Unit("hPa", "pressure", 100.0): r"hpa|hectopascals?|mb|mbars?|millibars?",
     Unit("kPa", "pressure", 1e3): r"kpa|kilopascals?",
-    Unit("dbar", "pressure", 1e4): r"dbar|decibars?",
+    Unit("dbar", "pressure", 1e4): r"dbars?|decibars?",
     Unit("inHg", "pressure", 3386.389): r"inhg",
     Unit("m", "length"): r"m|met(er|re)s?|gpm",
     Unit("km", "length", 1e3): r"km|kilomet(er|re)s?",
@@ -76,15 +83,44 @@ _SPELLINGS = {
     Unit("g/kg", "ratio", 1e-3): r"g(/kg|kg-1)",
     Unit("%", "ratio", 1e-2): r"%|percent|pct",
     Unit("m2/s2", "geopotential"): r"m2(/s2|s-2)",
-    Unit("degrees", "angle"): r"deg(rees?)?(true|t|n|e|north|east)?",
-    Unit("s", "duration"): r"s|sec(onds?)?",
-    Unit("min", "duration", 60.0): r"min(utes?)?",
-    Unit("h", "duration", 3600.0): r"h|hr|hours?",
+    Unit("degrees", "angle"): r"(decimal)?deg(rees?|s)?(true|t|n|e|north|east)?",
+    Unit("rad", "angle", 180 / math.pi): r"rad(ians?)?",
+    Unit("s", "duration"): r"s|sec(s|onds?)?",
+    Unit("min", "duration", 60.0): r"min(s|utes?)?",
+    Unit("h", "duration", 3600.0): r"h|hrs?|hours?",
     Unit("days", "duration", 86400.0): r"d|days?",
 }
+# The base unit of each kind in UDUNITS. Rain is a depth of water or its mass.
+_BASES = {
+    "temperature": ["K"],
+    "pressure": ["Pa"],
+    "length": ["m"],
+    "speed": ["m/s"],
+    "rain rate": ["mm/h", "kg/m2/h"],
+    "ratio": ["1"],
+    "geopotential": ["m2/s2"],
+    "angle": ["degree"],
+    "duration": ["s"],
+}
+# What these mean in the earth sciences, where UDUNITS does not know them or means something else.
+_CUSTOMARY = {
+    "mm": "kg/m2",
+    "sv": "1e6 m3/s",
+    "cfs": "ft3/s",
+    "cumecs": "m3/s",
+    "du": "446.2 umol/m2",
+}
+_SALINITY = r"psu|pss(-?78)?|ppt|‰|0?001|1e-0?3|1|g(/kg|kg-1)"
+# UDUNITS takes all three for plain numbers, but a share of the mass is not one of the volume.
+_SHARES = (r"[kmunμ]?g(/k?g|k?g-1)", r"[munpμ]?mol(e?/mole?|mol-1)|pp[mbt]v?|c?m3(/c?m3|c?m-3)")
+_LONGEST = 100
 
 
+@lru_cache(maxsize=1024)
 def known_unit(text: str) -> Unit | None:
+    """The usual unit that is typed so, if any."""
+    if re.search(r"\bMm\b", text):  # megametres
+        return None
     plain = _plain(text)
     return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, plain)), None)
 
@@ -104,15 +140,30 @@ def degrees_per(units: str) -> float:
     return -1.0 if re.fullmatch(r"(decimal)?(deg(rees?)?)?(w|west|s|south)", plain) else 1.0
 
 
-def conversion(given: str, wanted: str, what: str) -> Conversion:
-    """From the units `given` to those `wanted`. It changes nothing if either is unstated."""
-    if not given or not wanted or _plain(given) == _plain(wanted):
-        same = Unit(wanted, "any")
-        return Conversion(same, same)
-    source, target = known_unit(given), known_unit(wanted)
-    if source is None or target is None or source.kind != target.kind:
+def conversion(given: str, wanted: str, what: str, *, difference: bool = False) -> Conversion:
+    """From the units `given` to those `wanted`. It changes nothing if either is unstated.
+
+    A `difference` of temperatures takes no offset.
+    """
+    found = _find(given.strip(), wanted.strip())
+    if found is None:
         raise InputError(f"{what} is in {given!r}, which cannot be converted to {wanted!r}")
-    return Conversion(source, target)
+    source, target = (replace(unit, offset=0.0) if difference else unit for unit in found)
+    is_same = math.isclose(source.scale, target.scale) and source.offset == target.offset
+    return Conversion(target if is_same else source, target)
+
+
+def same_units(one: str, other: str) -> bool:
+    """Whether two spellings mean the same, or either is unstated."""
+    try:
+        return not conversion(one, other, "").notes
+    except InputError:
+        return False
+
+
+def is_salinity_unit(text: str) -> bool:
+    """Whether it is one of the many labels under which the sea's salinity is about 35."""
+    return re.fullmatch(_SALINITY, _plain(text)) is not None
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:
@@ -121,6 +172,67 @@ def split_quantity(text: str) -> tuple[float, str] | None:
         r"\s*([-+]?(?:inf|nan|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?))\s*(.*)", text, re.I
     )
     return (float(match[1]), match[2].strip()) if match else None
+
+
+@lru_cache(maxsize=256)
+def _find(given: str, wanted: str) -> tuple[Unit, Unit] | None:
+    same = Unit(wanted, "any")
+    if not given or not wanted or given == wanted:
+        return same, same
+    source, target = known_unit(given), known_unit(wanted)
+    if source and target and source.kind == target.kind:
+        return source, target
+    if source and target and {source.kind, target.kind} != {"speed", "rain rate"}:
+        return None
+    plain = _plain(given), _plain(wanted)
+    if len({re.sub(r"\*\*|\^", "", one) for one in (given, wanted)}) == 1:
+        return same, same
+    if any(one.startswith("ps") for one in plain) and all(map(is_salinity_unit, (given, wanted))):
+        return same, same
+    if any(all(map(re.fullmatch, _SHARES, pair)) for pair in (plain, plain[::-1])):
+        return None
+    for theirs, ours in product(_readings(given, wanted), _readings(wanted, given)):
+        if line := _straight_line(theirs, ours):
+            return Unit(given, "any", *line), same
+    return (same, same) if plain[0] == plain[1] else None
+
+
+def _readings(text: str, other: str) -> list[Any]:
+    """What `text` may mean in UDUNITS, the likeliest first."""
+    try:
+        import cf_units
+    except ImportError:
+        raise InputError(
+            f"comparing the units {text!r} and {other!r} needs UDUNITS: pip install cf-units"
+        ) from None
+    written = unicodedata.normalize("NFKC", text.replace("º", "°"))
+    written = written.translate({0x2212: "-", 0x3BC: "u", 0xB7: " ", 0x7B: None, 0x7D: None})
+    written = re.sub(r"(°|\bdeg(rees?)?) ?([CFK])\b", r"deg\3", written)
+    spellings = [written]
+    if unit := known_unit(text):
+        shift = f" @ {unit.offset / unit.scale!r}" if unit.offset else ""
+        spellings[:0] = [f"({unit.scale!r} {base}){shift}" for base in _BASES[unit.kind]]
+    if customary := _CUSTOMARY.get(_plain(text)):
+        spellings.append(customary)
+    # A symbol typed in the wrong case, as in "w/m2", takes that of the other spelling.
+    cased = {word.lower(): word for word in re.findall("[A-Za-z]+", other)}
+    mended = re.sub("[A-Za-z]+", lambda word: cased.get(word[0].lower(), word[0].lower()), written)
+    readings = []
+    for spelling in [*spellings, mended] if len(text) <= _LONGEST and text.isprintable() else []:
+        with suppress(ValueError), cf_units.suppress_errors():
+            readings.append(cf_units.Unit(spelling))
+    return readings
+
+
+def _straight_line(source: Any, target: Any) -> tuple[float, float] | None:
+    """The scale and offset between two units; None for reciprocal or logarithmic ones too."""
+    if not source.is_convertible(target):
+        return None
+    far = 2.0**20  # so that an offset does not round the scale
+    offset, middle, end = (float(source.convert(x, target)) for x in (0.0, far, 2 * far))
+    scale = (middle - offset) / far
+    is_straight = 0 < scale < math.inf and math.isclose(end, offset + 2 * far * scale)
+    return (scale, offset) if is_straight else None
 
 
 def _plain(text: str) -> str:
