@@ -9,7 +9,7 @@ from typing import Any
 
 import fastenkf
 from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
-from fastenkf.analysis.distributed.diagnostics import LazyDiagnostics
+from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
 
 PAGE = Path(__file__).with_name("api.md")
 SUBPACKAGES = [

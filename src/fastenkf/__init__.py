@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fastenkf._support.errors import InputError
     from fastenkf._support.info import build_info
     from fastenkf.analysis import Result
-    from fastenkf.analysis.call import analyze
+    from fastenkf.analysis.call import analyze, predict
     from fastenkf.analysis.covariances import covariance
     from fastenkf.analysis.inflation import RTPP, RTPS
     from fastenkf.grid import Grid
@@ -35,6 +35,7 @@ sys.meta_path.append(MovedModules())
 
 _HOMES = {
     "analyze": "analysis.call",
+    "predict": "analysis.call",
     "Result": "analysis",
     "InputError": "_support.errors",
     "Grid": "grid",
@@ -61,7 +62,7 @@ __all__ = [
     "ETKF", "LETKF", "RTPP", "RTPS", "DEnKF", "EnKF", "FieldObs", "Grid", "InputError",
     "MorphingEnKF", "OperatorObs", "PiEnKF", "PointObs", "PredictedObs", "Resampling", "Result",
     "SpectralEnKF", "Wavelet", "analyze", "build_info", "covariance", "models", "morphing",
-    "random_field", "transforms", "twin",
+    "predict", "random_field", "transforms", "twin",
 ]  # fmt: skip
 
 

@@ -12,7 +12,8 @@ from dask.sizeof import sizeof
 from lazy_cases import LAT, LON, assert_same_diagnostics, ensemble, image, stations
 
 import fastenkf as fe
-from fastenkf.analysis.distributed import chunking, local_filters
+from fastenkf.engines.dask import chunking
+from fastenkf.methods.transform import updates as local_filters
 
 
 @pytest.fixture(autouse=True)
@@ -33,16 +34,16 @@ def counted(values, chunks):
 
 
 @pytest.mark.parametrize("method", [fe.LETKF(3), fe.ETKF(), fe.SpectralEnKF()], ids=repr)
-def test_no_task_gathers_the_ensemble_even_if_all_of_it_is_observed(method, rng):
-    forecast = da.random.default_rng(0).random((32, 128, 128), chunks=(32, 16, 128))
-    if isinstance(method, fe.SpectralEnKF):
-        forecast = da.random.default_rng(0).random(forecast.shape, chunks=(2, -1, -1))
-    observed, sizes = fe.FieldObs(rng.random((128, 128)), 1.0), []
+def test_no_task_gathers_more_than_a_few_layers(method, rng):
+    chunks = (2, 1, -1, -1) if isinstance(method, fe.SpectralEnKF) else (-1, -1, 4, -1)
+    forecast = da.random.default_rng(0).random((8, 16, 64, 64), chunks=chunks)
+    observed, sizes = fe.FieldObs(rng.random((64, 64)), 1.0, level=0), []
     with (
-        dask.config.set({"array.chunk-size": "1MiB"}),
+        dask.config.set({"array.chunk-size": "512KiB"}),
         Callback(posttask=lambda key, result, *_: sizes.append(sizeof(result))),
     ):
-        assert 0 < fe.analyze(forecast, observed, method).diagnostics.spread_after["state"] < 0.289
+        result = fe.analyze(forecast, observed, method, grid=fe.Grid((64, 64)))
+        assert 0 < result.diagnostics.spread_after["state"] < 0.289
     assert forecast.nbytes / 32 < max(sizes) < forecast.nbytes / 4
 
 
@@ -58,21 +59,21 @@ def test_the_ensemble_is_read_once_by_the_call_and_once_for_result_and_diagnosti
     assert len(reads) == 12
 
 
-def test_one_tile_of_the_result_reads_only_its_neighbours(rng):
+def test_one_tile_of_the_result_reads_only_that_tile(rng):
     forecast, reads = counted(rng.normal(size=(5, 60)), (5, 10))
     observed = fe.FieldObs(np.zeros(60), 1.0)
     result = fe.analyze(forecast, observed, fe.LETKF(3), grid=fe.Grid(60, periodic=True))
     reads.clear()
     result.ensemble[:, :10].compute()
-    assert sorted(reads) == [(0, 0), (0, 1), (0, 5)]
+    assert sorted(reads) == [(0, 0)]
 
 
 def test_a_tile_is_given_only_the_observations_that_reach_it(rng, monkeypatch):
     given, update = {}, local_filters.update_locally
 
-    def record(scheme, space, localization, blocks, sites, threads):
+    def record(scheme, space, localization, blocks, sites, *more):
         given[sites.numbers[0]] = sorted(space.places.ravel())
-        return update(scheme, space, localization, blocks, sites, threads)
+        return update(scheme, space, localization, blocks, sites, *more)
 
     monkeypatch.setattr(local_filters, "update_locally", record)
     observed = [fe.FieldObs(np.zeros(30), 1.0), fe.PointObs([2.5, 8.5, 25.5], [0, 0, 0], 1.0)]
@@ -150,11 +151,6 @@ def test_an_analysis_that_overflows_raises_when_it_is_computed(rng):
         ({"out": np.empty((5, 8, 8))}, "store result.ensemble"),
         ({"observations": fe.OperatorObs(np.sum, [0.0], 1.0)}, "give PredictedObs"),
         ({"observations": fe.FieldObs(np.zeros((3, 3)), 1.0)}, r"needs \(8, 8\)"),
-        ({"method": fe.MorphingEnKF()}, "use SpectralEnKF or LETKF"),
-        ({"method": fe.SpectralEnKF(partial="subdomain")}, "use partial='exact'"),
-        ({"method": fe.LETKF(3, resampling=fe.Resampling("orthogonal"))}, "leave out resampling"),
-        ({"method": fe.PiEnKF(errors=np.zeros((5, 8, 8)))}, "leave out errors"),
-        ({"method": fe.SpectralEnKF(), "grid": fe.Grid.points(np.arange(8))}, "use LETKF"),
     ],
 )
 def test_what_cannot_run_lazily_is_refused_before_anything_is_read(arguments, advice):
@@ -163,13 +159,6 @@ def test_what_cannot_run_lazily_is_refused_before_anything_is_read(arguments, ad
     with pytest.raises(fe.InputError, match=advice):
         fe.analyze(forecast, **usual | arguments)
     assert not reads
-
-
-def test_the_spectral_filter_refuses_several_grids():
-    forecast = ensemble().chunk()
-    forecast["u"] = forecast.t.rename(lon="lon_u").assign_coords(lon_u=LON + 15)
-    with pytest.raises(fe.InputError, match="on several grids cannot run on Dask; use LETKF"):
-        fe.analyze(forecast, image(), fe.SpectralEnKF())
 
 
 def test_the_square_root_update_needs_whole_fields_here_too():

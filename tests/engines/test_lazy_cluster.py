@@ -137,7 +137,7 @@ def test_the_command_refuses_with_one_message_and_leaves_no_output(cluster, tmp_
         (["--workers", 0], "--workers must be a whole number"),
         (["--workers", 1, "--scheduler", address], "not allowed with"),
         (["--scheduler", "nonsense://"], "cannot connect to the scheduler nonsense://"),
-        (["--scheduler", address, "--method", "morphing"], "MorphingEnKF cannot run on Dask"),
+        (["--scheduler", address, "--method", "morphing"], "it takes only FieldObs"),
     ]:
         assert message in refusal(direct(*arguments, *options))
         assert dask.config.get("scheduler", None) is None

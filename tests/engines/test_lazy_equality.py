@@ -188,7 +188,39 @@ def test_observations_reach_across_tiles_and_seams(grid, rng):
         assert_as_in_memory(forecast, -1, observations, fe.EnKF(2.0, taper="box"), grid=grid)
 
 
-@pytest.mark.parametrize("method", [fe.EnKF(), fe.EnKF(RADIUS)], ids=repr)
+@pytest.mark.parametrize(
+    "method",
+    [
+        fe.SpectralEnKF("haar", partial="augmented"),
+        fe.SpectralEnKF(partial="subdomain"),
+        fe.MorphingEnKF(),
+        fe.MorphingEnKF(fe.ETKF(), reference=ensemble().isel(member=2), margin=1),
+        fe.LETKF(RADIUS, resampling=fe.Resampling("orthogonal")),
+        fe.LETKF(RADIUS, resampling=fe.Resampling(sample=1.5 * ensemble().isel(member=[0, 2, 3]))),
+        fe.PiEnKF(errors=ensemble().mean("member") - ensemble()),
+        fe.PiEnKF(radius=RADIUS, errors=ensemble().mean("member") - ensemble()),
+    ],
+    ids=repr,
+)
+def test_filters_with_states_or_shortcuts_of_their_own_run_in_blocks_too(method):
+    observed = image()
+    observed.values[5:] = np.nan
+    with dask.config.set({"array.chunk-size": "4KiB"}):
+        lazy = assert_as_in_memory(ensemble(), TILES, observed, method)
+    eager = fe.analyze(ensemble(), observed, method, rng=5)
+    for state in ("reference", "errors"):
+        if getattr(eager, state) is not None:
+            xr.testing.assert_allclose(getattr(lazy, state), getattr(eager, state), 0, 1e-9)
+
+
+@pytest.mark.parametrize("method", FAMILIES, ids=repr)
+def test_the_members_may_be_the_last_axis_in_memory(method):
+    forecast = ensemble().transpose(..., "member").map(lambda one: one.copy(data=one.values.copy()))
+    assert forecast.t.values.flags.c_contiguous
+    assert_as_in_memory(forecast, -1, image(), method)
+
+
+@pytest.mark.parametrize("method", FAMILIES, ids=repr)
 def test_variables_may_lie_on_different_grids(method):
     forecast = ensemble()
     staggered = forecast.t.rename(lon="lon_u").assign_coords(lon_u=LON + 15)

@@ -1,25 +1,51 @@
-"""Checks an observation set against the state, and keeps the part that can be used."""
+"""Checks observation sets against the state, and keeps the part that can be used.
+
+A set is first placed, which needs no values. Then the engine fetches what all sets read, and
+each is bound: those on masked points are dropped, and the members' predictions are made.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fastenkf._support.arrays import Array, as_floats, first_index
-from fastenkf._support.errors import InputError, check_number
+from fastenkf._support.errors import InputError, check_number, in_observation_set
 from fastenkf.analysis.diagnostics import Status
 from fastenkf.analysis.inflation import scale_deviations
+from fastenkf.analysis.scales import Back, Scale, physical
+from fastenkf.analysis.treatment import Treatments, inspect_members
+from fastenkf.engines.base import Engine
 from fastenkf.grid import coordinate_count, on_sphere
 from fastenkf.grid.interpolation import interpolate_grid, interpolate_line
+from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.problem import Observed
-from fastenkf.methods.state import Variable, inspect_members
+from fastenkf.methods.state import Variable, as_indices
 from fastenkf.observations import FieldObs, Observations, OperatorObs, PointObs
 from fastenkf.observations.errors import read_errors
-from fastenkf.observations.operators import Linear, Opaque, Operator, Selection
+from fastenkf.observations.operators import (
+    Linear,
+    Opaque,
+    Operator,
+    Sampler,
+    Selection,
+    merge_columns,
+)
+
+# A weight below this is rounding: the position lies on another node.
+_NEGLIGIBLE = 1e-9
+
+
+class Bound(NamedTuple):
+    observed: Observed  # the usable observations
+    status: Array  # a `Status` for each that was given
+    back: Back | None = None  # if the set is analysed on another scale
 
 
 @dataclass
@@ -29,55 +55,129 @@ class _Placed:
     operator: Operator
     coords: Array | None = None
     levels: Array | None = None
-    predicted: Array | None = None
 
 
 def bind(
-    number: int,
-    given: Observations,
-    variables: Sequence[Variable],
-    as_ensemble: Callable[[Sequence[Array]], Any],
-    inflation: float,
-) -> tuple[Observed, Array]:
-    """The usable observations of a set, and a `Status` for each one that was given.
+    sets: Sequence[Observations], engine: Engine, treatments: Treatments,
+    as_ensemble: Callable[[Sampler], Any],
+) -> list[Bound]:  # fmt: skip
+    """`as_ensemble` gives a state in the caller's type, for the caller's operator."""
+    found = []
+    for number, given in enumerate(sets):
+        with _blaming(number, given):
+            # A copy, because the values may be a view of an ensemble that is updated in place.
+            values = as_floats("values", given.values, np.float64).copy()
+            status = _missing(values)
+            placed = _place(given, engine, as_ensemble, status)
+            if isinstance(placed.operator, Opaque):
+                placed.operator = _on_physical(placed.operator, treatments.scales)
+            found.append((values, status, placed))
+    engine.prefetch(merge_columns(placed.operator.columns for _, _, placed in found))
+    bound = []
+    for number, (given, (values, status, placed)) in enumerate(zip(sets, found, strict=True)):
+        with _blaming(number, given):
+            predicted = _meet_forecast(given, placed, engine, treatments, status.ravel())
+            usable = status.ravel() == 0 if np.count_nonzero(status) else None
+            errors = read_errors(given, values.shape, usable)
+        observed = Observed(
+            _label(number, given), engine, placed.operator, values.ravel(), *errors,
+            placed.coords, placed.levels, predicted,
+            number=number, radius=given.radius, vertical_radius=given.vertical_radius,
+        )  # fmt: skip
+        if usable is not None:
+            observed = observed.subset(usable)
+        back = _rescale(observed, isinstance(given, (FieldObs, PointObs)), treatments.scales)
+        if observed.known_prediction is None and not isinstance(observed.operator, Selection):
+            observed.known_prediction = observed.predicted()
+        bound.append(Bound(observed, status, back))
+    return bound
 
-    `as_ensemble` turns the variables' arrays into the caller's type, for the caller's operator.
-    """
-    label = f"observation set {number} ({type(given).__name__})"
+
+def _rescale(observed: Observed, is_direct: bool, scales: dict[int, Scale]) -> Back | None:
+    """A field or stations move to their variable's scale. A matrix reads the quantity itself."""
+    read = [scales[k] for k in observed.operator.columns if k in scales]
+    if not read or isinstance(observed.operator, Opaque) or not len(observed.values):
+        return None
+    if is_direct:
+        return read[0].restate(observed)
+    observed.operator = _on_physical(observed.operator, scales)
+    return None
+
+
+def _on_physical(operator: Operator, scales: dict[int, Scale]) -> Operator:
+    if not scales.keys() & operator.columns.keys():
+        return operator
+    predict: Any = operator.predict
+    return Opaque(lambda sample: predict(physical(sample, scales)), operator.columns)
+
+
+def _label(number: int, given: Observations) -> str:
+    return f"observation set {number} ({type(given).__name__})"
+
+
+@contextmanager
+def _blaming(number: int, given: Observations) -> Iterator[None]:
     try:
-        # A copy, because the values may be a view of an ensemble that is updated in place.
-        values = as_floats("values", given.values, np.float64).copy()
-        status = _missing(values)
-        if isinstance(given, FieldObs):
-            placed = _place_field(given, variables, values.shape, status.ravel())
-        elif isinstance(given, PointObs):
-            placed = _place_points(given, variables, status.ravel())
-        else:
-            if not isinstance(given, OperatorObs):
-                placed = _place_predicted(given.predicted, variables, status.ravel(), None)
-                assert placed.predicted is not None
-                scale_deviations(placed.predicted, placed.predicted.mean(axis=0), inflation - 1)
-            elif callable(given.operator):
-                function = _run_on_ensemble(given.operator, as_ensemble)
-                predicted = function([variable.forecast for variable in variables])
-                placed = _place_predicted(predicted, variables, status.ravel(), function)
-            else:
-                placed = _place_matrix(given.operator, variables, status.ravel())
-            if given.coords is not None:
-                placed.coords = _read_coords(given.coords, variables[0], status.ravel())
-        usable = status.ravel() == 0 if np.count_nonzero(status) else None
-        variance, cov, spectrum = read_errors(given, values.shape, usable)
+        yield
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
-    observed = Observed(
-        label, variables, placed.operator, values.ravel(), variance, cov, spectrum,
-        placed.coords, placed.levels, placed.predicted,
-    )  # fmt: skip
-    if usable is not None:
-        observed = observed.subset(usable)
-    if isinstance(observed.operator, Linear):
-        observed.known_prediction = observed.predicted()
-    return observed, status
+        raise in_observation_set(error, number, _label(number, given)) from None
+
+
+def _place(
+    given: Observations, engine: Engine, as_ensemble: Callable[[Sampler], Any], status: Array
+) -> _Placed:
+    variables = engine.variables
+    if isinstance(given, FieldObs):
+        return _place_field(given, variables, status.shape)
+    if isinstance(given, PointObs):
+        return _place_points(given, variables, status.ravel())
+    if not isinstance(given, OperatorObs):
+        placed = _Placed(Opaque(None))
+    elif callable(given.operator):
+        placed = _place_function(given.operator, engine, as_ensemble)
+    else:
+        placed = _place_matrix(given.operator, variables, status.size)
+    if given.coords is not None:
+        placed.coords = _read_coords(given.coords, variables[0], status.ravel())
+    return placed
+
+
+def _meet_forecast(
+    given: Observations, placed: _Placed, forecast: Forecast, treatments: Treatments, status: Array
+) -> Array | None:
+    """Drop what is masked. Returns the predictions, if that took them."""
+    operator = placed.operator
+    if isinstance(operator, Opaque):
+        predicted = operator.predict(forecast.sample)
+        members = forecast.variables[0].members
+        if predicted is not None:
+            return _read_predicted(predicted, members, status)
+        predicted = _read_predicted(given.predicted, members, status)  # type: ignore[union-attr]
+        scale_deviations(predicted, predicted.mean(axis=0), treatments.common_factor() - 1)
+        return predicted
+    for variable, columns in operator.columns.items():
+        masked = forecast.masked_at(variable, columns)
+        if masked is None or not masked.any():
+            continue
+        if isinstance(operator, Selection):
+            _drop(status, masked, Status.MASKED)
+            continue
+        matrix, is_masked = operator.blocks[variable], as_indices(columns)[masked]
+        if isinstance(given, PointObs):
+            placed.operator = Linear({variable: _avoiding(matrix, is_masked, status)})
+        else:
+            _drop(status, np.ravel(abs(matrix[:, is_masked]).sum(axis=1)) > 0, Status.MASKED)
+    return None
+
+
+def _avoiding(weights: Any, masked: Array, status: Array) -> Any:
+    """Interpolation weights moved to the nodes that are not masked."""
+    weights.data[np.isin(weights.indices, masked)] = 0.0
+    total = np.ravel(weights.sum(axis=1))
+    _drop(status, total <= _NEGLIGIBLE, Status.MASKED)
+    weights.data /= np.repeat(np.where(total > _NEGLIGIBLE, total, np.inf), np.diff(weights.indptr))
+    weights.eliminate_zeros()
+    return weights
 
 
 def _missing(values: Array) -> Array:
@@ -112,9 +212,7 @@ def _layer_levels(variable: Variable) -> Array:
     return levels
 
 
-def _place_field(
-    given: FieldObs, variables: Sequence[Variable], shape: tuple[int, ...], status: Array
-) -> _Placed:
+def _place_field(given: FieldObs, variables: Sequence[Variable], shape: tuple[int, ...]) -> _Placed:
     number = _find_variable(given.variable, variables)
     variable = variables[number]
     grid = variable.grid
@@ -129,16 +227,13 @@ def _place_field(
             )
         start, expected = int(np.argmax(matches)) * grid.size, grid.shape
     if shape != expected and [n for n in shape if n != 1] != [n for n in expected if n != 1]:
-        whole = (len(variable.forecast), *variable.layer_shape, *grid.shape)
+        whole = (variable.members, *variable.layer_shape, *grid.shape)
         hint = "name the layer with level=" if shape == grid.shape else "members lie along axis 0"
         raise InputError(
             f"values has shape {shape}, but variable {variable.name!r} of shape {whole} "
             f"needs {expected}; {hint}"
         )
-    selection = Selection(number, slice(start, start + status.size))
-    if variable.masked is not None:
-        _drop(status, selection.pick(variable.masked), Status.MASKED)
-    return _Placed(selection)
+    return _Placed(Selection(number, slice(start, start + math.prod(shape))))
 
 
 def _read_coords(given: Any, variable: Variable, status: Array) -> Array:
@@ -179,13 +274,10 @@ def _place_points(given: PointObs, variables: Sequence[Variable], status: Array)
     elif variable.levels is not None:
         levels = np.resize(variable.levels, status.size)
     _drop(status, ~stencil.inside, Status.OUTSIDE)
-    if variable.masked is not None:
-        stencil = stencil.avoiding(variable.masked)
-        _drop(status, ~stencil.weights.any(axis=1), Status.MASKED)
     return _Placed(Linear({number: stencil.matrix(variable.size)}), coords, levels)
 
 
-def _place_matrix(given: Any, variables: Sequence[Variable], status: Array) -> _Placed:
+def _place_matrix(given: Any, variables: Sequence[Variable], count: int) -> _Placed:
     if sparse.issparse(given):
         matrix = sparse.csr_matrix(given, copy=True)
         try:
@@ -196,46 +288,44 @@ def _place_matrix(given: Any, variables: Sequence[Variable], status: Array) -> _
     else:
         matrix = entries = np.atleast_2d(as_floats("operator", given, np.float64))
     ends = np.cumsum([variable.size for variable in variables])
-    if matrix.shape != (status.size, ends[-1]):
+    if matrix.shape != (count, ends[-1]):
         raise InputError(
-            f"operator has shape {matrix.shape}, but {status.size} values and this state "
-            f"need {(status.size, int(ends[-1]))}"
+            f"operator has shape {matrix.shape}, but {count} values and this state "
+            f"need {(count, int(ends[-1]))}"
         )
     if not np.isfinite(entries).all():
         raise InputError("operator has entries that are not finite")
     blocks = {}
     for number, (variable, end) in enumerate(zip(variables, ends, strict=True)):
         block = matrix if len(variables) == 1 else matrix[:, end - variable.size : end]
-        if variable.masked is not None:
-            _drop(status, abs(block) @ variable.masked.ravel().astype(float) > 0, Status.MASKED)
         if len(variables) == 1 or abs(block).sum() > 0:
             blocks[number] = block
     return _Placed(Linear(blocks or {len(variables) - 1: block}))
 
 
-def _run_on_ensemble(
-    operator: Callable[[Any], Any], as_ensemble: Callable[[Sequence[Array]], Any]
-) -> Callable[[Sequence[Array]], Array]:
-    def run(state: Sequence[Array]) -> Array:
-        predicted = as_floats("the operator's result", operator(as_ensemble(state)), np.float64)
+def _place_function(
+    function: Callable[[Any], Any], engine: Engine, as_ensemble: Callable[[Sampler], Any]
+) -> _Placed:
+    if not engine.holds_all:
+        raise InputError(
+            "a function could gather a Dask-backed ensemble; "
+            "apply it yourself, and give PredictedObs(function(ensemble), ...)"
+        )
+
+    def run(sample: Sampler) -> Array:
+        predicted = as_floats("the operator's result", function(as_ensemble(sample)), np.float64)
         return predicted[:, None] if predicted.ndim == 1 else predicted
 
-    return run
+    return _Placed(Opaque(run, {one.number: slice(0, one.size) for one in engine.variables}))
 
 
-def _place_predicted(
-    given: Any,
-    variables: Sequence[Variable],
-    status: Array,
-    function: Callable[[Sequence[Array]], Array] | None,
-) -> _Placed:
-    predicted = as_floats("predicted", given, np.float64).copy()
-    expected = len(variables[0].forecast), status.size
+def _read_predicted(given: Any, members: int, status: Array) -> Array:
+    predicted, expected = as_floats("predicted", given, np.float64).copy(), (members, status.size)
     if predicted.shape != expected and not (status.size == 1 and predicted.shape == expected[:1]):
         raise InputError(f"predicted has shape {predicted.shape}, but (members, p) is {expected}")
     predicted = predicted.reshape(expected)
     predicted[:, status != 0] = 0.0
-    masked = inspect_members("predicted", predicted, 1)[1] if status.size else None
+    masked = inspect_members("predicted", predicted)[1] if status.size else None
     if masked is not None:
         _drop(status, masked, Status.MASKED)
-    return _Placed(Opaque(function), predicted=predicted)
+    return predicted

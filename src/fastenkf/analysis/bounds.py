@@ -1,24 +1,11 @@
 """Limits on the analysed values."""
 
-from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_number
-
-
-def read_bounds(bounds: Any, names: Collection[str]) -> dict[str, tuple[float, float]]:
-    """The `bounds` argument as (low, high) for each variable that has any."""
-    if bounds is None:
-        return {}
-    if not isinstance(bounds, Mapping):
-        return dict.fromkeys(names, _read_pair("bounds", bounds))
-    for name in bounds:
-        if name not in names:
-            raise InputError(f"bounds names {name!r}, but the variables are {list(names)}")
-    return {name: _read_pair(f"bounds[{name!r}]", pair) for name, pair in bounds.items()}
 
 
 def clip(values: Array, low: float, high: float) -> None:
@@ -31,11 +18,13 @@ def clip(values: Array, low: float, high: float) -> None:
     np.clip(values, floor, ceiling, out=values)
 
 
-def _read_pair(name: str, pair: Any) -> tuple[float, float]:
+def read_bounds(name: str, pair: Any) -> tuple[float, float] | None:
+    if pair is None:
+        return None
     try:
         low, high = pair
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be (low, high), not {pair!r}") from None
+        raise InputError(f"{name} must be (low, high), not {pair!r}", argument="bounds") from None
     low = -np.inf if low is None else check_number(f"the low end of {name}", low)
     high = np.inf if high is None else check_number(f"the high end of {name}", high)
     if low > high or low == np.inf or high == -np.inf:

@@ -1,19 +1,25 @@
 """The one call."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastenkf.analysis import Result, Settings, analyze_in_memory
-from fastenkf.analysis.inflation import RTPP, RTPS
-from fastenkf.containers import Container, PlainContainer, is_labelled
+from fastenkf._support.errors import InputError
+from fastenkf.analysis import Result
+from fastenkf.analysis.inflation import Inflation
+from fastenkf.analysis.settings import Settings, as_sets
+from fastenkf.analysis.steps import run_analysis, run_prediction
+from fastenkf.containers import Container, open_container
+from fastenkf.engines.base import Engine, Prepare
+from fastenkf.engines.memory import MemoryEngine
 from fastenkf.grid import Grid
 from fastenkf.methods.base import Method
 from fastenkf.observations import Observations
 
 Bounds = tuple[float | None, float | None]
+Inflations = Inflation | Sequence[Inflation] | None
 
 
 def analyze(
@@ -22,12 +28,13 @@ def analyze(
     method: Method,
     *,
     grid: Grid | Mapping[str, Grid] | None = None,
-    inflation: float | RTPS | RTPP | None = None,
+    inflation: Inflations | Mapping[str, Inflations] = None,
     bounds: Bounds | Mapping[str, Bounds] | None = None,
     qc: float | None = None,
     rng: int | np.random.Generator | None = None,
     threads: int | None = None,
     out: Any = None,
+    log: Sequence[str] | None = None,
 ) -> Result:
     """Correct a forecast ensemble with observations.
 
@@ -45,7 +52,8 @@ def analyze(
         One grid, or one per variable. By default it is read from xarray's coordinates, or has
         unit spacing over all axes after the first.
     inflation
-        A number, which multiplies the forecast deviations everywhere; or `RTPS` or `RTPP`.
+        A number, which multiplies the forecast deviations everywhere; or `RTPS` or `RTPP`; or a
+        list of those, applied in turn; or a mapping of variable to any of these.
     bounds
         `(low, high)`, or a mapping of variable to that; either end may be None.
     qc
@@ -57,50 +65,65 @@ def analyze(
         `OMP_NUM_THREADS`. With Dask it counts for each task, and is 1 by default.
     out
         Where to write; `out=ensemble` works in place. Otherwise no input is changed.
+    log
+        Positive variables to analyse as logarithms, so that they stay positive.
 
     Raises
     ------
     InputError
         For input that cannot be analysed. The message names the cause.
-    """
-    run: Callable[[Container, Settings, Any], Result] = analyze_in_memory
-    container = _open_lazily(ensemble, grid)
-    if container is None:
-        container = _open(ensemble, grid)
-    else:
-        from fastenkf.analysis.distributed.analysis import analyze_lazily
 
-        run, threads = analyze_lazily, 1 if threads is None else threads
+    Examples
+    --------
+    >>> members = np.array([[-1.0], [0.0], [1.0]])
+    >>> fe.analyze(members, fe.FieldObs([2.0], std=1.0), fe.ETKF()).ensemble.round(2).ravel()
+    array([0.29, 1.  , 1.71])
+    """
+    container = open_container(ensemble, grid)
+    if container.is_lazy and threads is None:
+        threads = 1
     settings = Settings.read(
         container, observations, method,
-        inflation=inflation, bounds=bounds, qc=qc, rng=rng, threads=threads,
+        inflation=inflation, bounds=bounds, qc=qc, rng=rng, threads=threads, log=log,
     )  # fmt: skip
-    return run(container, settings, out)
+    return run_analysis(container, settings, _engine_for(container, out))
 
 
-def _open(ensemble: Any, grid: Any) -> Container:
-    if not is_labelled(ensemble):
-        return PlainContainer(ensemble, grid)
-    from fastenkf.containers.labelled.container import LabelledContainer
+def predict(
+    ensemble: Any,
+    observations: Observations | Sequence[Observations],
+    *,
+    grid: Grid | Mapping[str, Grid] | None = None,
+) -> Any:
+    """What each member predicts: `(members, p)` for one set, and a list of those for a list.
 
-    return LabelledContainer(ensemble, grid)
+    It is NaN where an observation cannot be predicted, as outside the grid or on land. Give it to
+    `PredictedObs` to use observations that were made at another time than the analysis.
+
+    Parameters
+    ----------
+    ensemble, observations, grid
+        As for `analyze`. The observations' values and errors play no part.
+
+    Examples
+    --------
+    >>> members = np.array([[0.0, 2.0], [1.0, 5.0]])
+    >>> fe.predict(members, fe.PointObs([0.5, 7.0], [0.0, 0.0], std=1.0))
+    array([[ 1., nan],
+           [ 3., nan]])
+    """
+    container = open_container(ensemble, grid)
+    predicted = run_prediction(container, as_sets(observations), _engine_for(container, None))
+    return predicted if isinstance(observations, (list, tuple)) else predicted[0]
 
 
-def _open_lazily(ensemble: Any, grid: Any) -> Container | None:
-    """The ensemble unread, if any of the state is a Dask array."""
-    if not _holds_dask(ensemble):
-        return None
-    from fastenkf.analysis.distributed.containers import open_lazily
+def _engine_for(container: Container, out: Any) -> Callable[[Container, Prepare], Engine]:
+    if not container.is_lazy:
+        return partial(MemoryEngine, out=out)
+    if out is not None:
+        raise InputError(
+            "a Dask-backed ensemble takes no out=; store result.ensemble instead", argument="out"
+        )
+    from fastenkf.engines.dask import DaskEngine
 
-    container = open_lazily(ensemble, grid)
-    return container if _holds_dask([f.values for f in container.fields.values()]) else None
-
-
-def _holds_dask(given: Any) -> bool:
-    if "dask.array" not in sys.modules or isinstance(given, np.ndarray):
-        return False
-    if hasattr(given, "__dask_graph__"):
-        return given.__dask_graph__() is not None
-    if isinstance(given, Mapping):
-        return any(map(_holds_dask, given.values()))
-    return isinstance(given, (list, tuple)) and any(map(_holds_dask, given))
+    return DaskEngine

@@ -6,15 +6,15 @@ from numpy.typing import ArrayLike
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_choice
 from fastenkf._support.limits import require_dense
+from fastenkf.analysis.treatment import Treatment
 from fastenkf.containers import PlainContainer
-from fastenkf.engines.memory import Workspace
+from fastenkf.engines.memory import MemoryEngine
 from fastenkf.grid import Grid
 from fastenkf.localization.neighbours import Sites, list_neighbours
 from fastenkf.localization.settings import Localization
-from fastenkf.methods.spectral.any_operator import deviations
-from fastenkf.methods.spectral.layers import apply_gains, mode_covariances, split_layers
+from fastenkf.methods.spectral.layers import apply_gains, deviations, mode_covariances, split_layers
 from fastenkf.methods.spectral.settings import SpectralSettings
-from fastenkf.methods.state import Variable
+from fastenkf.methods.state import Block
 from fastenkf.transforms.choice import shifted_bases
 from fastenkf.transforms.wavelets import Wavelet
 
@@ -37,37 +37,39 @@ def covariance(
         An array `(members, *layers, *grid)`. Masked points get rows and columns of zeros.
     estimate
         "sample"; "tapered", the sample times a taper of distance; or "spectral", the sample's
-        diagonal in a basis, which is what `SpectralEnKF` uses.
+        diagonal in a basis.
     grid
         By default, unit spacing over all axes after the first.
     radius, taper
         For "tapered", as in `LETKF`.
     basis, smoothing
-        For "spectral", as in `SpectralEnKF`.
+        For "spectral", as in `SpectralEnKF`. That filter smooths over 5 modes by default, so
+        give `smoothing=5` to see what it uses.
     """
     check_choice("estimate", estimate, ("sample", "tapered", "spectral"))
     if (radius is None) == (estimate == "tapered"):
         raise InputError("give a radius for the 'tapered' estimate, and for no other")
     localization = Localization.read(radius, taper, None, None)
-    variables = Workspace(PlainContainer(ensemble, grid), None, 1.0, False, 1).variables
-    if len(variables) > 1:
+    blocks = MemoryEngine(PlainContainer(ensemble, grid), Treatment().prepare).held
+    if len(blocks) > 1:
         raise InputError("covariance takes one array; stack the variables as layers")
-    variable = variables[0]
+    block, variable = blocks[0], blocks[0].region.variable
     require_dense("the covariance", variable.size)
     if estimate == "spectral":
-        matrix = _spectral(variable, SpectralSettings(basis, smoothing=smoothing))
+        matrix = _spectral(block, SpectralSettings(basis, smoothing=smoothing))
     else:
-        anomalies = (variable.forecast - variable.moments.mean).reshape(-1, variable.size)
+        anomalies = (block.forecast - block.moments.mean).reshape(-1, variable.size)
         matrix = anomalies.T @ anomalies / (len(anomalies) - 1)
     if localization.is_horizontal:
         matrix *= np.tile(_tapers(variable.grid, localization), (variable.layers,) * 2)
-    if variable.masked is not None:
-        matrix[variable.masked.ravel()] = matrix[:, variable.masked.ravel()] = 0.0
+    if block.masked is not None:
+        matrix[block.masked.ravel()] = matrix[:, block.masked.ravel()] = 0.0
     return matrix
 
 
-def _spectral(variable: Variable, settings: SpectralSettings) -> Array:
-    layers, points = split_layers([variable])[0], variable.grid.size
+def _spectral(block: Block, settings: SpectralSettings) -> Array:
+    variable = block.region.variable
+    layers, points = list(split_layers([block]).values()), variable.grid.size
     bases = shifted_bases(settings.basis, variable.grid.shape)
     matrix = np.zeros((len(layers), points, len(layers), points))
     for basis in bases:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -21,6 +22,11 @@ class Status(IntEnum):
     OUTSIDE = 3
     MASKED = 4
     QC = 5
+    VERIFIED = 6
+
+    @staticmethod
+    def is_dropped(status: Array) -> Array:
+        return (status != Status.USED) & (status != Status.VERIFIED)
 
 
 _STATUS_NAMES = np.array([status.name.lower().replace("_", " ") for status in Status])
@@ -64,8 +70,13 @@ class ObservationDiagnostics:
 
     @property
     def status(self) -> Array:
-        """For each observation, "used" or the reason that it was dropped."""
+        """For each observation, "used", "verified" or the reason that it was dropped."""
         return _STATUS_NAMES[self._status]
+
+    @property
+    def verified(self) -> int:
+        """The number of observations that were only scored, because of `assimilate=False`."""
+        return int(np.count_nonzero(self._status == Status.VERIFIED))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,29 +109,33 @@ class Diagnostics:
         return sum(sum(one.dropped.values()) for one in self.observations)
 
 
-def spread(variance: Array, masked: Array | None) -> float:
-    count = variance.size if masked is None else np.count_nonzero(~masked)
-    return math.sqrt(variance.sum() / max(1, count))
-
-
 def diagnose(
-    observed: Observed, status: Array, before: Moments, after: Moments | None, dfs: float | None
-) -> ObservationDiagnostics:
+    observed: Observed, status: Array, before: Moments, after: Moments | None, dfs: float | None,
+    back: Callable[[Array], Array] | None = None,
+) -> ObservationDiagnostics:  # fmt: skip
     """Summarise a set. `observed` and the moments include those that `qc` dropped."""
+    back = back or np.asarray
     dropped: dict[str, int] = {}
     located, used = None, slice(None)
     if np.count_nonzero(status):
         counts = np.bincount(status.ravel(), minlength=len(Status))
-        dropped = {str(_STATUS_NAMES[k]): int(n) for k, n in enumerate(counts) if k and n}
-        located = (status == Status.USED) | (status == Status.QC)
-        used = status[located] == Status.USED
+        dropped = {
+            str(_STATUS_NAMES[k]): int(n)
+            for k, n in enumerate(counts)
+            if n and Status.is_dropped(np.array(k))
+        }
+        scored = ~Status.is_dropped(status)
+        located = scored | (status == Status.QC)
+        used = scored[located]
+    verified = 0 if located is None else int(np.count_nonzero(status == Status.VERIFIED))
     values, error = observed.values[used], observed.variance[used]
     bias, rms, scatter, chi2 = _fit(values, error, before, used)
     bias_after, rms_after, scatter_after, _ = _fit(values, error, after, used)
     return ObservationDiagnostics(
-        len(values), dropped, bias, bias_after, rms, rms_after, scatter, scatter_after, chi2, dfs,
-        _as_given(before.mean, located, status.shape),
-        None if after is None else _as_given(after.mean, located, status.shape),
+        len(values) - verified, dropped,
+        bias, bias_after, rms, rms_after, scatter, scatter_after, chi2, dfs,
+        _as_given(back(before.mean), located, status.shape),
+        None if after is None else _as_given(back(after.mean), located, status.shape),
         status,
     )  # fmt: skip
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.errors import InputError, check_number
+from fastenkf._support.errors import InputError, check_number, check_positive
 from fastenkf._support.parallel import map_ranges
 from fastenkf._support.statistics import Moments
-from fastenkf.methods.state import Variable
+from fastenkf.methods.state import Block
 
 _VALUES_PER_TASK = 1 << 16
 
@@ -32,10 +34,10 @@ class RTPS(_Relaxation):
     At each point the spread becomes `weight`·forecast + (1 − `weight`)·analysis.
     """
 
-    def _relax(self, variable: Variable, analysed: Moments, threads: int) -> None:
-        before, after = np.sqrt(variable.moments.variance), np.sqrt(analysed.variance)
+    def _relax(self, block: Block, analysed: Moments, threads: int) -> None:
+        before, after = np.sqrt(block.moments.variance), np.sqrt(analysed.variance)
         growth = self.weight * (before - after) / np.where(after > 0, after, np.inf)
-        scale_deviations(variable.analysis, analysed.mean, growth, threads)
+        scale_deviations(block.analysis, analysed.mean, growth, threads)
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,24 @@ class RTPP(_Relaxation):
     Each deviation becomes `weight`·forecast + (1 − `weight`)·analysis.
     """
 
-    def _relax(self, variable: Variable, analysed: Moments, threads: int) -> None:
+    def _relax(self, block: Block, analysed: Moments, threads: int) -> None:
         def relax(start: int, stop: int) -> None:
-            members = variable.analysis[start:stop]
-            change = variable.forecast[start:stop] - variable.moments.mean
+            members = block.analysis[start:stop]
+            change = block.forecast[start:stop] - block.moments.mean
             change -= members - analysed.mean
             _add(members, self.weight * change)
 
-        map_ranges(relax, len(variable.analysis), _members_per_task(variable.analysis), threads)
+        map_ranges(relax, len(block.analysis), _members_per_task(block.analysis), threads)
+
+
+Inflation: TypeAlias = float | RTPS | RTPP
+
+
+def read_inflation(name: str, given: Any) -> tuple[float, tuple[RTPS | RTPP, ...]]:
+    """One step or a list of them, as the factor before the analysis and the relaxations after."""
+    steps = given if isinstance(given, (list, tuple)) else [] if given is None else [given]
+    factors = [check_positive(name, one) for one in steps if not isinstance(one, _Relaxation)]
+    return math.prod(factors), tuple(one for one in steps if isinstance(one, (RTPS, RTPP)))
 
 
 def scale_deviations(members: Array, mean: Array, growth: Array | float, threads: int = 1) -> None:

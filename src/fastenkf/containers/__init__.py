@@ -26,12 +26,14 @@ class Field:
     values: Array  # (members, *layer axes, *grid.shape); any dtype or layout, perhaps masked
     grid: Grid
     levels: Array | None = None  # the vertical coordinate, broadcastable to the layer axes
+    period: float | None = None  # of a direction, which is analysed round the circle
 
 
 class Container(ABC):
     """An ensemble of the caller's type, seen as named fields."""
 
     fields: dict[str, Field]
+    is_lazy = False  # whether some of their values are Dask arrays
 
     @abstractmethod
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
@@ -71,6 +73,32 @@ class PlainContainer(Container):
 
     def restore(self, arrays: dict[str, Array], *, single: bool = False) -> Any:
         return arrays if self._named else arrays[_UNNAMED]
+
+
+def open_container(ensemble: Any, grid: Any) -> Container:
+    """Any ensemble as fields; unread if any of the state is a Dask array."""
+    if _holds_dask(ensemble):
+        from fastenkf.containers.lazy import open_lazily
+
+        container = open_lazily(ensemble, grid)
+        container.is_lazy = _holds_dask([field.values for field in container.fields.values()])
+        if container.is_lazy:
+            return container
+    if not is_labelled(ensemble):
+        return PlainContainer(ensemble, grid)
+    from fastenkf.containers.labelled.container import LabelledContainer
+
+    return LabelledContainer(ensemble, grid)
+
+
+def _holds_dask(given: Any) -> bool:
+    if "dask.array" not in sys.modules or isinstance(given, np.ndarray):
+        return False
+    if hasattr(given, "__dask_graph__"):
+        return given.__dask_graph__() is not None
+    if isinstance(given, Mapping):
+        return any(map(_holds_dask, given.values()))
+    return isinstance(given, (list, tuple)) and any(map(_holds_dask, given))
 
 
 def is_labelled(candidate: Any) -> bool:

@@ -4,8 +4,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from fastenkf._support.errors import InputError
-from fastenkf.methods.base import GridUse
-from fastenkf.methods.problem import Problem, Report
+from fastenkf.methods.base import Update
+from fastenkf.methods.problem import Problem
 from fastenkf.methods.resampling import Resampling
 from fastenkf.methods.transform.method import TransformMethod
 
@@ -52,19 +52,10 @@ class LETKF(TransformMethod):
         if not isinstance(self.resampling, Resampling | None):
             raise InputError(f"resampling must be a Resampling or None, not {self.resampling!r}")
 
-    @property
-    def _grid_use(self) -> GridUse:
-        # Resampling needs the analysis of all variables at once.
-        return "none" if self.resampling else super()._grid_use
-
     def _states(self) -> dict[str, Any]:
         sample = None if self.resampling is None else self.resampling.sample
         return {} if sample is None else {"sample": sample}
 
-    def _update(self, problem: Problem) -> Report:
-        if self.resampling is None:
-            return super()._update(problem)
-        resample = self.resampling._plan(problem)
-        report = super()._update(problem)
-        resample()
-        return report
+    def _solve(self, problem: Problem) -> Update:
+        update = super()._solve(problem)
+        return update if self.resampling is None else self.resampling._after(update, problem)

@@ -1,5 +1,6 @@
 """The ensemble π-algorithm."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -7,13 +8,14 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_choice
-from fastenkf.methods.base import GridUse
-from fastenkf.methods.problem import Observed, Problem, Report
+from fastenkf.methods.base import Counts, Update
+from fastenkf.methods.problem import Observed, Problem
+from fastenkf.methods.state import Block, Region
 from fastenkf.methods.transform.method import TransformMethod
 from fastenkf.methods.transform.observation_space import ObservationSpace, join, prepare
 from fastenkf.methods.transform.pi_solvers import FIXED_POINT, NON_SYMMETRIC
 from fastenkf.methods.transform.schemes import PI, Scheme
-from fastenkf.observations.operators import Opaque
+from fastenkf.observations.operators import Linear, Sample, Sampler, Selection, sampler
 
 
 @dataclass(frozen=True)
@@ -60,11 +62,6 @@ class PiEnKF(TransformMethod):
             return FIXED_POINT
         return NON_SYMMETRIC if self.variant == "perturbed" else PI
 
-    @property
-    def _grid_use(self) -> GridUse:
-        # The observation operators read the errors of all variables at once.
-        return super()._grid_use if self.errors is None else "none"
-
     def _states(self) -> dict[str, Any]:
         return {} if self.errors is None else {"errors": self.errors}
 
@@ -75,10 +72,10 @@ class PiEnKF(TransformMethod):
             space.perturbed = space.innovations.mean(axis=1, keepdims=True) - space.innovations
         return space
 
-    def _update(self, problem: Problem) -> Report:
-        return super()._update(problem) if self.errors is None else self._update_extended(problem)
+    def _solve(self, problem: Problem) -> Update:
+        return super()._solve(problem) if self.errors is None else self._solve_extended(problem)
 
-    def _update_extended(self, problem: Problem) -> Report:
+    def _solve_extended(self, problem: Problem) -> Update:
         errors = problem.states["errors"]
         if len(errors[0]) != problem.members:
             raise InputError(f"errors has {len(errors[0])} members, not {problem.members}")
@@ -92,30 +89,62 @@ class PiEnKF(TransformMethod):
         space.deviations = seen
 
         no_data = replace(space, innovations=np.zeros((len(space), 1)))
-        analysed, moved = ([np.empty_like(array) for array in errors] for _ in range(2))
-        self._transform(problem, no_data, errors, analysed, centred=False)
-        # The members gain what the errors would, given each member's innovation.
-        report = self._transform(problem, space, errors, moved, centred=False)
-        for variable, before, after in zip(problem.variables, errors, moved, strict=True):
-            after -= before
-            np.add(variable.forecast, after, out=variable.analysis)
-        report.states["errors"] = analysed
-        return report
+        of_errors, of_members = (self._update_from(problem, one, False) for one in (no_data, space))
+        return _ExtendedUpdate(of_errors, of_members, dict(enumerate(errors)))
+
+
+class _ExtendedUpdate(Update):
+    """The errors F become F·g(C). The members gain what F would, given each one's innovation."""
+
+    def __init__(self, of_errors: Update, of_members: Update, errors: dict[int, Array]) -> None:
+        self._of_errors, self._of_members, self._errors = of_errors, of_members, errors
+        self.extent, self.counts, self.dfs = of_members.extent, of_members.counts, of_members.dfs
+        self.outputs = {"errors": len(next(iter(errors.values())))}
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        errors = {
+            one.variable.number: one.cut(self._errors[one.variable.number]) for one in regions
+        }
+        parts = self._of_errors.restrict(regions), self._of_members.restrict(regions)
+        return _ExtendedUpdate(*parts, errors)
+
+    def apply(self, blocks: Sequence[Block]) -> Counts | None:
+        def errors() -> list[Block]:
+            own = [self._errors[block.region.variable.number] for block in blocks]
+            return [
+                replace(b, forecast=f).with_new_analysis() for b, f in zip(blocks, own, strict=True)
+            ]
+
+        analysed, moved = errors(), errors()
+        self._of_errors.apply(analysed)
+        counts = self._of_members.apply(moved)
+        for block, new_errors, gain in zip(blocks, analysed, moved, strict=True):
+            gain.analysis -= gain.forecast
+            np.add(block.forecast, gain.analysis, out=block.analysis)
+            block.outputs["errors"] = new_errors.analysis
+        return counts
 
 
 def _observe_errors(observed: Observed, errors: list[Array]) -> Array:
     """HF, `(members, p)`; for a nonlinear operator, H(x̄ + F) − H(x̄)."""
     operator = observed.operator
-    if not isinstance(operator, Opaque):
-        return operator.predict(errors)
-    if operator.function is None:
-        raise InputError(
-            f"{observed.label}: the extended π-algorithm must apply the operator to its errors; "
+    if isinstance(operator, (Selection, Linear)):
+        return operator.predict(sampler(errors))
+
+    def mean_plus(factor: float) -> Sampler:
+        def sample(variable: int, index: slice | Array) -> Sample:
+            block, at = observed.forecast.locate(variable, index)
+            own = errors[variable].reshape(len(errors[variable]), -1)[:, index]
+            return block.moments.mean.ravel()[at] + factor * own, slice(0, own.shape[1])
+
+        return sample
+
+    displaced, centre = operator.predict(mean_plus(1)), operator.predict(mean_plus(0))
+    if displaced is None or centre is None:
+        raise observed.refusal(
+            "the extended π-algorithm must apply the operator to its errors; "
             "use OperatorObs, or PiEnKF without errors"
         )
-    means = [np.broadcast_to(v.moments.mean, v.forecast.shape) for v in observed.variables]
-    displaced = [mean + error for mean, error in zip(means, errors, strict=True)]
-    seen = operator.function(displaced) - operator.function(means)
-    if not np.isfinite(seen).all():
-        raise InputError(f"{observed.label}: the operator is not finite at the mean plus errors")
+    if not np.isfinite(seen := displaced - centre).all():
+        raise observed.refusal("the operator is not finite at the mean plus errors")
     return seen

@@ -1,17 +1,20 @@
-"""What a method is given, and what it hands back."""
+"""What a filter's solve is given."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError, in_observation_set
 from fastenkf._support.statistics import Moments, draw_key, moments, normals
 from fastenkf.grid import Grid
+from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.state import Variable
 from fastenkf.observations.operators import Operator, Selection
 
@@ -21,7 +24,7 @@ class Observed:
     """The p usable observations of one set. All arrays are finite float64."""
 
     label: str  # names the set in messages, as in "observation set 0 (FieldObs)"
-    variables: Sequence[Variable]
+    forecast: Forecast
     operator: Operator
     values: Array  # (p,)
     variance: Array  # (p,): the diagonal of R; a broadcast view (stride 0) if it is one number
@@ -32,6 +35,18 @@ class Observed:
     known_prediction: Array | None = None  # (members, p), if it has been computed
     first_number: int = 0  # how many observations were given in the sets before this one
     kept: Array | None = None  # (p,): places in the set as given, if any were dropped
+    number: int | None = None  # among the sets as given
+    # The set's own localization as the user gave it, which replaces the method's.
+    radius: Any = None
+    vertical_radius: Any = None
+
+    @property
+    def variables(self) -> Sequence[Variable]:
+        return self.forecast.variables
+
+    def refusal(self, cause: str) -> InputError:
+        """An error that is this set's fault."""
+        return in_observation_set(InputError(cause), self.number, self.label)
 
     @property
     def selection(self) -> Selection:
@@ -44,13 +59,10 @@ class Observed:
         return self.first_number + (np.arange(len(self.values)) if self.kept is None else self.kept)
 
     def predicted(self) -> Array:
-        """H of each forecast member, `(members, p)`. Read it before writing the analysis.
-
-        The array may be shared, so copy it before changing it.
-        """
+        """H of each forecast member, `(members, p)`. It may be shared, so do not change it."""
         if self.known_prediction is not None:
             return self.known_prediction
-        prediction = self.operator.predict([variable.forecast for variable in self.variables])
+        prediction = self.operator.predict(self.forecast.sample)
         assert prediction is not None
         return prediction
 
@@ -58,7 +70,8 @@ class Observed:
     def moments(self) -> Moments:
         """Mean and variance of `predicted()`, each `(p,)`."""
         if isinstance(self.operator, Selection):
-            return Moments(*map(self.operator.pick, self.variables[self.operator.variable].moments))
+            block, at = self.forecast.locate(self.operator.variable, self.operator.index)
+            return Moments(*(one.ravel()[at] for one in block.moments))
         return moments(self.predicted())
 
     def positions(self) -> tuple[Array | None, Array | None]:
@@ -107,7 +120,7 @@ class Observed:
 class Problem:
     """One analysis: checked, inflated, and with at least one observation in every set."""
 
-    variables: Sequence[Variable]
+    forecast: Forecast
     observations: Sequence[Observed]
     rng: np.random.Generator
     threads: int
@@ -116,20 +129,28 @@ class Problem:
     observations_given: int = 0  # over all sets, the dropped ones included
 
     @property
+    def variables(self) -> Sequence[Variable]:
+        return self.forecast.variables
+
+    @property
     def members(self) -> int:
-        return len(self.variables[0].forecast)
+        return self.forecast.variables[0].members
 
     @property
     def grid(self) -> Grid:
-        """The grid of all variables, unless the method's `_grid_use` is "none"."""
-        return self.variables[0].grid
+        """The grid of all variables, if the method needs one grid."""
+        return self.forecast.variables[0].grid
+
+    def on(self, forecast: Forecast, observations: Sequence[Observed]) -> Problem:
+        """The same problem posed on other variables, which the sets' operators must fit."""
+        sets = [replace(one, forecast=forecast) for one in observations]
+        return replace(self, forecast=forecast, observations=sets)
 
 
 @dataclass
 class Report:
-    """What a method has to say beside the analysis."""
+    """What `Method._update` returns; the fields are those of an `Update`."""
 
-    counts: dict[str, int] = field(default_factory=dict)  # becomes `diagnostics.solver`
-    dfs: Sequence[float] | None = None  # degrees of freedom for signal, per observation set
-    # "reference" and "errors" become those fields of the result; laid out as `Problem.states`.
-    states: dict[str, list[Array]] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+    dfs: Sequence[float] | None = None
+    findings: dict[str, Any] = field(default_factory=dict)

@@ -16,11 +16,19 @@ from fastenkf._support.arrays import Array, as_floats
 from fastenkf._support.errors import InputError, check_choice, check_positive
 from fastenkf._support.limits import require_dense
 from fastenkf._support.statistics import moments
+from fastenkf.methods.base import Counts, Update
 from fastenkf.methods.problem import Problem
-from fastenkf.methods.state import Variable
+from fastenkf.methods.state import Block, Region, Variable, as_indices
 from fastenkf.methods.transform.modes import decompose
 from fastenkf.methods.transform.observation_space import join, observe
-from fastenkf.observations.operators import Opaque, Selection
+from fastenkf.observations.operators import (
+    Linear,
+    Sample,
+    Sampler,
+    Selection,
+    merge_columns,
+    sampler,
+)
 
 # From the residual y − Hx̄ᵃ to a direction in the flattened state.
 _Direction: TypeAlias = Callable[[Array], Array]
@@ -79,41 +87,91 @@ class Resampling:
             raise InputError("covariance is not symmetric")
         return matrix
 
-    def _plan(self, problem: Problem) -> Callable[[], None]:
-        """Check the problem and read its forecast. Returns the step to run after the analysis."""
-        variables, sets = problem.variables, problem.observations
-        for one in sets:
-            if isinstance(one.operator, Opaque):
-                raise InputError(
-                    f"{one.label}: resampling needs a linear operator; use FieldObs, PointObs "
+    def _after(self, update: Update, problem: Problem) -> Update:
+        for one in problem.observations:
+            if not isinstance(one.operator, (Selection, Linear)):
+                raise one.refusal(
+                    "resampling needs a linear operator; use FieldObs, PointObs "
                     "or OperatorObs with a matrix"
                 )
-        if self.criterion == "orthogonal":
-            direction = _least_norm_direction(problem)
-            seen = join([one.predicted() - one.moments.mean for one in sets])
+        return _PendingResampling(self, update, problem)
+
+
+class _PendingResampling(Update):
+    """The LETKF's update, while the residual d = y − Hx̄ᵃ is not known."""
+
+    def __init__(self, settings: Resampling, update: Update, problem: Problem) -> None:
+        self._settings, self._update, self._problem = settings, update, problem
+        self.extent, self.counts, self.dfs = update.extent, update.counts, update.dfs
+        self.findings = update.findings
+        if settings.criterion == "orthogonal":
+            self._direction = _least_norm_direction(problem)
+            self._seen = join([one.predicted() - one.moments.mean for one in problem.observations])
+            return
+        self._norms = sum(map(_squared_deviations, problem.forecast.blocks()))
+        if settings.covariance is None:
+            self._direction = _sample_direction(problem)
         else:
-            direction = (
-                _sample_direction(problem)
-                if self.covariance is None
-                else _covariance_direction(problem, self._background)
+            self._direction = _covariance_direction(problem, settings._background)
+
+    def apply(self, blocks: Sequence[Block]) -> Counts | None:
+        counts = self._update.apply(blocks)
+        self._given(blocks).resample(blocks)
+        return counts
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        return self._solved.restrict(regions)
+
+    @cached_property
+    def _solved(self) -> _Resampled:
+        """From an analysis of only what the observations read."""
+        problem, blocks = self._problem, []
+        columns = merge_columns(one.operator.columns for one in problem.observations)
+        for number, index in columns.items():
+            variable = problem.variables[number]
+            layers, points = map(np.unique, np.divmod(as_indices(index), variable.grid.size))
+            blocks.append(
+                problem.forecast.read(variable.region(layers, points)).with_new_analysis()
             )
-            norms = sum(map(_squared_deviations, variables))
-        before = [moments(variable.forecast, problem.threads) for variable in variables]
+        self._update.restrict([block.region for block in blocks]).apply(blocks)
+        return self._given(blocks)
 
-        def resample() -> None:
-            after = [moments(variable.analysis, problem.threads) for variable in variables]
-            observed_mean = _predict(problem, [found.mean[None] for found in after])[0]
-            residual = join([one.values for one in sets]) - observed_mean
-            member = np.argmin(norms if self.criterion == "norm" else np.abs(seen @ residual))
-            steps = _split(self.scale * direction(residual)[None], variables)
-            for variable, old, new, step in zip(variables, before, after, steps, strict=True):
-                analysed = (new.mean != old.mean) | (new.variance != old.variance)
-                members = variable.analysis
-                change = new.mean + step[0] - members[member]
-                np.add(members[member], change, out=members[member], where=analysed)
-                np.subtract(members, change / len(members), out=members, where=analysed)
+    def _given(self, analysed: Sequence[Block]) -> _Resampled:
+        problem, settings = self._problem, self._settings
+        means = {b.region.variable.number: (b.region, moments(b.analysis).mean) for b in analysed}
 
-        return resample
+        def sample(variable: int, index: slice | Array) -> Sample:
+            region, mean = means[variable]
+            return mean.reshape(1, -1), region.find(as_indices(index))[1]
+
+        residual = join([one.values for one in problem.observations]) - _predict(problem, sample)[0]
+        uselessness = self._norms if settings.criterion == "norm" else np.abs(self._seen @ residual)
+        steps = _split(settings.scale * self._direction(residual)[None], problem.variables)
+        return _Resampled(self._update, int(np.argmin(uselessness)), dict(enumerate(steps)))
+
+
+@dataclass(eq=False)
+class _Resampled(Update):
+    update: Update
+    member: int
+    steps: dict[int, Array]  # scale·δ, by variable
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        steps = {one.variable.number: one.cut(self.steps[one.variable.number]) for one in regions}
+        return _Resampled(self.update.restrict(regions), self.member, steps)
+
+    def apply(self, blocks: Sequence[Block]) -> Counts | None:
+        counts = self.update.apply(blocks)
+        self.resample(blocks)
+        return counts
+
+    def resample(self, blocks: Sequence[Block]) -> None:
+        for block in blocks:
+            members, old, new = block.analysis, block.moments, moments(block.analysis)
+            analysed = (new.mean != old.mean) | (new.variance != old.variance)
+            change = new.mean + self.steps[block.region.variable.number][0] - members[self.member]
+            np.add(members[self.member], change, out=members[self.member], where=analysed)
+            np.subtract(members, change / len(members), out=members, where=analysed)
 
 
 def _covariance_direction(problem: Problem, background: Array) -> _Direction:
@@ -124,8 +182,8 @@ def _covariance_direction(problem: Problem, background: Array) -> _Direction:
             f"covariance has shape {background.shape}, but the state has {size} values"
         )
     require_dense("HBHᵀ + R for resampling", sum(len(one.values) for one in sets))
-    cross = _predict(problem, _split(background, variables))  # BHᵀ
-    system = _predict(problem, _split(cross.T, variables))
+    cross = _predict(problem, sampler(_split(background, variables)))  # BHᵀ
+    system = _predict(problem, sampler(_split(cross.T, variables)))
     start = 0
     for one in sets:
         own = slice(start, start := start + len(one.values))
@@ -139,14 +197,10 @@ def _covariance_direction(problem: Problem, background: Array) -> _Direction:
 
 def _sample_direction(problem: Problem) -> _Direction:
     """The Kalman increment of the sample's mean, for the innovation d."""
-    # It is read after the analysis, which may be written over it.
-    sample = [
-        states.copy() if np.may_share_memory(states, variable.analysis) else states
-        for states, variable in zip(problem.states["sample"], problem.variables, strict=True)
-    ]
+    sample = problem.states["sample"]
     if len(sample[0]) < 2:
         raise InputError(f"sample needs at least 2 states, not {len(sample[0])}")
-    predicted = _predict(problem, sample)
+    predicted = _predict(problem, sampler(sample))
     predicted -= moments(predicted).mean
 
     def direction(residual: Array) -> Array:
@@ -189,9 +243,9 @@ def _least_norm_direction(problem: Problem) -> _Direction:
     return direction
 
 
-def _predict(problem: Problem, states: Sequence[Array]) -> Array:
+def _predict(problem: Problem, sample: Sampler) -> Array:
     operators: list[Any] = [one.operator for one in problem.observations]
-    return join([operator.predict(states) for operator in operators])
+    return join([operator.predict(sample) for operator in operators])
 
 
 def _split(rows: Array, variables: Sequence[Variable]) -> list[Array]:
@@ -203,6 +257,6 @@ def _split(rows: Array, variables: Sequence[Variable]) -> list[Array]:
     return parts
 
 
-def _squared_deviations(variable: Variable) -> Array:
-    deviations = (member - variable.moments.mean for member in variable.forecast)
+def _squared_deviations(block: Block) -> Array:
+    deviations = (member - block.moments.mean for member in block.forecast)
     return np.array([np.vdot(deviation, deviation) for deviation in deviations])

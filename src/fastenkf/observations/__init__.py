@@ -1,4 +1,4 @@
-"""The four kinds of observation set. They hold what the user gave; `binding` checks it."""
+"""The four kinds of observation set. They hold what the user gave; the analysis checks it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,18 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Options:
+    """What every kind of set takes."""
+
+    level_units: str | None = None
+    radius: float | None = None
+    vertical_radius: float | str | None = None
+    assimilate: bool = True
+
+
 @dataclass(frozen=True, eq=False)
-class FieldObs:
+class FieldObs(_Options):
     """An image of one variable on its grid, whole or with gaps.
 
     Parameters
@@ -36,7 +46,7 @@ class FieldObs:
 
 
 @dataclass(frozen=True, eq=False)
-class PointObs:
+class PointObs(_Options):
     """Stations, at which one variable is interpolated multilinearly.
 
     A station beside masked points uses the valid ones. One outside the grid is dropped.
@@ -65,7 +75,7 @@ class PointObs:
 
 
 @dataclass(frozen=True, eq=False)
-class OperatorObs:
+class OperatorObs(_Options):
     """Observations of any function of the state.
 
     Parameters
@@ -90,7 +100,7 @@ class OperatorObs:
 
 
 @dataclass(frozen=True, eq=False)
-class PredictedObs:
+class PredictedObs(_Options):
     """Observations whose operator the user has run, perhaps on the ensemble at other times.
 
     Parameters

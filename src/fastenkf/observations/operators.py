@@ -1,9 +1,13 @@
-"""Observation operators: what each member predicts that the instruments see."""
+"""Observation operators: what each member predicts that the instruments see.
+
+An operator names the `columns` that it reads, as rising indices in each variable's flattened
+`(layers, points)`. An engine fetches only those, and `predict` takes them from a sampler.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -14,6 +18,27 @@ from fastenkf._support.arrays import Array
 
 _GATHERED_VALUES = 1 << 20
 
+Columns: TypeAlias = dict[int, slice | Array]
+# Some values `(members, n)`, and where the wanted ones are among them.
+Sample: TypeAlias = tuple[Array, slice | Array]
+Sampler: TypeAlias = Callable[[int, slice | Array], Sample]
+
+
+def sampler(state: Sequence[Array]) -> Sampler:
+    """Reads whole variables `(members, layers, points)`."""
+    return lambda variable, index: (state[variable].reshape(len(state[variable]), -1), index)
+
+
+def merge_columns(each: Iterable[Columns]) -> Columns:
+    """All that several operators read."""
+    merged: Columns = {}
+    for columns in each:
+        for variable, index in columns.items():
+            if variable in merged:
+                index = np.union1d(np.r_[merged[variable]], np.r_[index])
+            merged[variable] = index
+    return merged
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -22,19 +47,20 @@ class Selection:
     variable: int
     index: slice | Array
 
-    def pick(self, values: Array) -> Array:
-        """The selected entries of `(..., layers, points)`; a view where they are contiguous."""
-        flat = values.reshape(*values.shape[:-2], -1)
-        return flat[..., self.index] if isinstance(self.index, slice) else flat.take(self.index, -1)
+    @property
+    def columns(self) -> Columns:
+        return {self.variable: self.index}
 
     def indices(self) -> Array:
         if isinstance(self.index, slice):
             return np.arange(self.index.start, self.index.stop)
         return self.index
 
-    def predict(self, state: Sequence[Array]) -> Array:
-        is_view = isinstance(self.index, slice)
-        return self.pick(state[self.variable]).astype(np.float64, order="C", copy=is_view)
+    def predict(self, sample: Sampler) -> Array:
+        values, at = sample(self.variable, self.index)
+        if isinstance(at, slice):
+            return values[:, at].astype(np.float64, order="C")
+        return values.take(at, axis=1).astype(np.float64, copy=False)
 
     def subset(self, keep: Array) -> Selection:
         return Selection(self.variable, self.indices()[keep])
@@ -62,17 +88,23 @@ class Linear:
                 block = sparse.csr_matrix((block.data, renumbered, block.indptr), shape)
                 compact[variable] = columns, block
             else:
-                compact[variable] = slice(None), block
+                compact[variable] = slice(0, block.shape[1]), block
         return compact
 
-    def predict(self, state: Sequence[Array]) -> Array:
-        count = next(iter(self.blocks.values())).shape[0]
-        predicted = np.zeros((len(state[0]), count))
-        for variable, (columns, block) in self._compact.items():
-            flat = state[variable].reshape(len(predicted), -1)
-            step = max(1, _GATHERED_VALUES // max(1, block.shape[1]))
-            for start in range(0, len(flat), step):
-                predicted[start : start + step] += (block @ flat[start : start + step, columns].T).T
+    @property
+    def columns(self) -> Columns:
+        return {variable: columns for variable, (columns, _) in self._compact.items()}
+
+    def predict(self, sample: Sampler) -> Array:
+        predicted = None
+        for variable, (columns, matrix) in self._compact.items():
+            values, at = sample(variable, columns)
+            if predicted is None:
+                predicted = np.zeros((len(values), matrix.shape[0]))
+            step = max(1, _GATHERED_VALUES // max(1, matrix.shape[1]))
+            for start in range(0, len(values), step):
+                predicted[start : start + step] += (matrix @ values[start : start + step, at].T).T
+        assert predicted is not None
         return predicted
 
     def subset(self, keep: Array) -> Linear:
@@ -84,16 +116,19 @@ class Linear:
 
 @dataclass(frozen=True)
 class Opaque:
-    """An operator without a matrix: the user's function, or none if the user has run it."""
+    """An operator without a matrix: a function of some columns, or none if the user has run it."""
 
-    function: Callable[[Sequence[Array]], Array] | None
+    function: Callable[[Sampler], Array] | None
+    columns: Columns = field(default_factory=dict)
 
-    def predict(self, state: Sequence[Array]) -> Array | None:
-        return None if self.function is None else self.function(state)
+    def predict(self, sample: Sampler) -> Array | None:
+        return None if self.function is None else self.function(sample)
 
     def subset(self, keep: Array) -> Opaque:
         function = self.function
-        return self if function is None else Opaque(lambda state: function(state)[:, keep])
+        if function is None:
+            return self
+        return Opaque(lambda sample: function(sample)[:, keep], self.columns)
 
 
 Operator: TypeAlias = Selection | Linear | Opaque

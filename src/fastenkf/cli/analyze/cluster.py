@@ -22,14 +22,13 @@ import numpy as np
 from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges, reporting_progress
 from fastenkf.analysis import Result
-from fastenkf.analysis.distributed import chunking
-from fastenkf.analysis.distributed.diagnostics import LazyDiagnostics
+from fastenkf.engines.dask import chunking
+from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
 from fastenkf.cli.analyze.storage import Storage
 from fastenkf.containers import Field
 from fastenkf.io.ensemble import EnsembleFiles, Region
 from fastenkf.io.netcdf import open_stored
 from fastenkf.io.observations.sets import ObservationSet
-from fastenkf.observations import FieldObs
 
 # The NetCDF library is not safe with several threads, which a worker may have.
 _NETCDF = threading.Lock()
@@ -51,13 +50,9 @@ class ClusterStorage(Storage):
     ) -> dict[str, Any]:
         """Lazy variables, in the chunks that the filter wants if the files can be read that way."""
         fields = {name: _field(forecast, name) for name in names}
-        observed = Counter[str]()
-        for one in sets:
-            if isinstance(one.observations, FieldObs):
-                observed[one.variable] += one.values.size // fields[one.variable].grid.size
-        chunks = chunking.by_tile(fields, observed, whole_layers=self._is_local)
+        chunks = chunking.chunks_for("columns" if self._is_local else "points", fields)
         if self._method == "spectral" or _rereads(forecast, dict(zip(names, chunks, strict=True))):
-            chunks = chunking.by_member(fields, max(1, observed.total()))
+            chunks = chunking.chunks_for("layers", fields)
         arrays = {name: _lazy(forecast, name, own) for name, own in zip(names, chunks, strict=True)}
         self._read_chunks = {name: array.chunks for name, array in arrays.items()}
         return arrays
@@ -76,7 +71,7 @@ class ClusterStorage(Storage):
     ) -> Counter[str]:
         """Run the analysis, store each block as it arrives, and fill in the diagnostics."""
         assert isinstance(result.diagnostics, LazyDiagnostics)
-        pending, read_diagnostics = result.diagnostics._pending()
+        pending, read_diagnostics = result.diagnostics._pending, result.diagnostics._read
         blocks, places = [], []
         for name in names:
             array = chunking.rechunked(result.ensemble[name].data, self._read_chunks[name])

@@ -1,23 +1,23 @@
 """The morphing EnKF: an analysis of position and amplitude apart."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_count, check_positive
-from fastenkf._support.parallel import map_ranges
-from fastenkf.methods.base import Method
-from fastenkf.methods.morphing.canvas import Canvas
-from fastenkf.methods.morphing.inner import Morphed, analyze_morphed
-from fastenkf.methods.problem import Problem, Report
+from fastenkf.methods.base import Counts, Method, Update
+from fastenkf.methods.derived import DerivedUpdate
+from fastenkf.methods.morphing.canvas import Canvas, leading_image, picture_of
+from fastenkf.methods.morphing.inner import solve_morphed
+from fastenkf.methods.morphing.representation import Morphing, for_each, reference_in
+from fastenkf.methods.problem import Problem
 from fastenkf.methods.spectral import SpectralEnKF
+from fastenkf.methods.state import Block, Region
 from fastenkf.morphing import pyramid, warps
 from fastenkf.morphing.registration import Reference
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class MorphingEnKF(Method):
         inner = self.inner
         if not isinstance(inner, Method) or isinstance(inner, MorphingEnKF):
             raise InputError(f"inner must be a filter such as SpectralEnKF(), not {inner!r}")
-        if inner._grid_use == "coordinates" or inner._states():
+        if inner._is_local or inner._states():
             raise InputError(
                 "inner must be a global filter without states of its own, such as SpectralEnKF() "
                 f"or ETKF(), not {inner!r}"
@@ -68,125 +68,79 @@ class MorphingEnKF(Method):
     def _states(self) -> dict[str, Any]:
         return {} if self.reference is None else {"reference": self.reference}
 
-    def _update(self, problem: Problem) -> Report:
-        canvas = Canvas(problem, self.margin)
-        state = _choose_reference(problem, canvas)
-        reference = canvas.images(state)
-        *maps, data_map = _register(problem, canvas, state)
-        forecast, inverses = _transform(problem, canvas, reference, maps)
-        analysis, counts = analyze_morphed(
-            self.inner, problem, forecast, canvas.residuals(reference, data_map),
+    def _solve(self, problem: Problem) -> Update:
+        for one in problem.variables:
+            if one.is_direction:
+                raise InputError(
+                    f"MorphingEnKF cannot move the direction {one.name!r}, which jumps by a full "
+                    "turn; leave it out, or give its east and north components",
+                    variable=one.name,
+                )
+        canvas, threads = Canvas(problem, self.margin), problem.threads
+        pictures = [picture_of(observed, problem.grid.shape) for observed in problem.observations]
+        variable, layer, seen = leading_image(pictures)
+        lead = problem.forecast.read(problem.variables[variable].region([layer]))
+        data = canvas.with_gaps(seen)
+        reference = problem.states.get("reference") or _closest_member(canvas, lead, data, threads)
+
+        # Register members and data: v ≈ u∘(I+T).
+        registration = Reference(canvas.with_gaps(reference_in(lead, reference), lead.masked))
+
+        def register(number: int, _: int) -> Array | None:
+            if number == problem.members:
+                return registration.register(data)
+            return registration.register(canvas.with_gaps(lead.forecast[number], lead.masked))
+
+        *found, data_map = for_each(problem.members + 1, register, threads)
+        still = np.zeros((2, *canvas.shape))
+        maps = np.stack([still if one is None else one for one in found])
+        morphing = Morphing(problem.variables, canvas, reference, maps, threads)
+
+        # Analyse maps and residuals.
+        inverse = still if data_map is None else warps.smooth_inverse(data_map, threads)
+        residual_data = []
+        for picture in pictures:
+            block = problem.forecast.read(
+                problem.variables[picture.variable].region(picture.layers)
+            )
+            u = canvas.painter(block.masked)(reference_in(block, reference))
+            residual_data.append(canvas.residual(picture, u, inverse))
+        update, analysed, counts = solve_morphed(
+            self.inner, problem, morphing.remembering(problem.forecast), maps, residual_data,
             data_map, self.position_std,
         )  # fmt: skip
-        canvas.confine_to_data(forecast.maps, analysis.maps)
-        repaired = _for_each(problem, problem.members, lambda k, _: warps.unfold(analysis.maps[k]))
-        _transform_back(problem, canvas, forecast, inverses, analysis)
-
-        before, after = _mean_map(forecast), _mean_map(analysis)
-        next_reference = [
-            canvas.crop(warps.warp(u + r.mean(axis=0), after, problem.threads)).reshape(
-                1, len(u), -1
-            )
-            for u, r in zip(reference, analysis.residuals, strict=True)
-        ]
-        shift = _shift(before, warps.invert(before, problem.threads), after, problem.threads)
-        return Report(
-            {
-                **counts,
-                "repaired_maps": sum(repaired),
-                "unregistered_images": sum(found is None for found in (*maps, data_map)),
-            },
-            states={"reference": next_reference, "displacement": [canvas.crop(shift)]},
+        canvas.confine_to_data(np.isnan(seen), maps, analysed)
+        counts["repaired_maps"] = sum(
+            for_each(problem.members, lambda k, _: warps.unfold(analysed[k]), threads)
         )
+        counts["unregistered_images"] = sum(one is None for one in (*found, data_map))
+        displacement = morphing.move_to(analysed)
+        return _MorphingUpdate(DerivedUpdate(update, morphing), counts, displacement)
 
 
-def _member(problem: Problem, number: int) -> list[Array]:
-    return [variable.forecast[number] for variable in problem.variables]
+class _MorphingUpdate(Update):
+    extent = "layers"
+
+    def __init__(self, update: Update, counts: Counts, displacement: Array) -> None:
+        self._update, self.outputs, self.counts = update, update.outputs, counts
+        self.findings = {"displacement": displacement}
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        return self._update.restrict(regions)
+
+    def apply(self, blocks: Sequence[Block]) -> Counts | None:
+        return self._update.apply(blocks)
 
 
-def _for_each(problem: Problem, count: int, task: Callable[[int, int], T]) -> list[T]:
-    """`task(number, threads)` for each of `count` images, which share the problem's threads."""
-    spare = max(1, problem.threads // count)
-    return map_ranges(lambda number, _: task(number, spare), count, 1, problem.threads)
-
-
-def _choose_reference(problem: Problem, canvas: Canvas) -> list[Array]:
-    """The given state, or the member that makes the registration of the data easiest."""
-    if "reference" in problem.states:
-        return [states[0] for states in problem.states["reference"]]
-    scale = pyramid.Scale.of(canvas.data)
-    data = pyramid.build(canvas.data, scale)
+def _closest_member(canvas: Canvas, lead: Block, image: Array, threads: int) -> int:
+    """The member that makes the registration of the data easiest."""
+    scale = pyramid.Scale.of(image)
+    data = pyramid.build(image, scale)
 
     def likeness(number: int, _: int) -> float:
-        member = pyramid.build(canvas.registered(_member(problem, number)), scale)
+        member = pyramid.build(canvas.with_gaps(lead.forecast[number], lead.masked), scale)
         if not pyramid.has_features(pyramid.features(member), pyramid.features(data)):
             return -np.inf
         return pyramid.likeness(member, data)
 
-    best = int(np.argmax(_for_each(problem, problem.members, likeness)))
-    return [values.copy() for values in _member(problem, best)]
-
-
-def _register(problem: Problem, canvas: Canvas, state: list[Array]) -> list[Array | None]:
-    """The map of each member, and last that of the data; None where there are no features."""
-    reference = Reference(canvas.registered(state))
-
-    def register(number: int, _: int) -> Array | None:
-        if number == problem.members:
-            return reference.register(canvas.data)
-        return reference.register(canvas.registered(_member(problem, number)))
-
-    return _for_each(problem, problem.members + 1, register)
-
-
-def _transform(
-    problem: Problem, canvas: Canvas, reference: list[Array], maps: list[Array | None]
-) -> tuple[Morphed, list[Array]]:
-    """The members as T and r = v∘(I+T)⁻¹ − u, and the inverse of each map."""
-    morphed = Morphed(
-        np.stack([np.zeros((2, *canvas.shape)) if found is None else found for found in maps]),
-        [np.empty((problem.members, *u.shape), u.dtype) for u in reference],
-    )
-
-    def pull_back(number: int, threads: int) -> Array:
-        inverse = warps.smooth_inverse(morphed.maps[number], threads)
-        images = canvas.images(_member(problem, number))
-        for v, u, r in zip(images, reference, morphed.residuals, strict=True):
-            np.subtract(warps.warp(v, inverse, threads), u, out=r[number])
-        return inverse
-
-    return morphed, _for_each(problem, problem.members, pull_back)
-
-
-def _transform_back(
-    problem: Problem, canvas: Canvas, forecast: Morphed, inverses: list[Array], analysis: Morphed
-) -> None:
-    """Write (u + rᵃ)∘(I+Tᵃ), in the form v∘(I+T)⁻¹∘(I+Tᵃ) + (rᵃ − r)∘(I+Tᵃ).
-
-    That interpolates a member once instead of twice, and not at all where it does not move.
-    """
-
-    def push_forward(number: int, threads: int) -> None:
-        after = analysis.maps[number]
-        shift = _shift(forecast.maps[number], inverses[number], after, threads)
-        images = canvas.images(_member(problem, number))
-        for variable, v, old, new in zip(
-            problem.variables, images, forecast.residuals, analysis.residuals, strict=True
-        ):
-            moved = warps.warp(v, shift, threads)
-            moved += warps.warp(new[number] - old[number], after, threads)
-            variable.analysis[number] = canvas.crop(moved).reshape(len(v), -1)
-
-    _for_each(problem, problem.members, push_forward)
-
-
-def _shift(before: Array, inverse: Array, after: Array, threads: int) -> Array:
-    """The displacement of (I+before)⁻¹∘(I+after), exactly zero where the two agree."""
-    detour = warps.warp(inverse, after, threads) - warps.warp(inverse, before, threads)
-    return after - before + detour
-
-
-def _mean_map(morphed: Morphed) -> Array:
-    mean = morphed.maps.mean(axis=0)
-    warps.unfold(mean)
-    return mean
+    return int(np.argmax(for_each(len(lead.forecast), likeness, threads)))

@@ -1,6 +1,6 @@
 """States and data as the images that the morphing filter works on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,10 @@ class Picture(NamedTuple):
     values: Array
     variance: Array | None  # None if it is one number
 
+    @property
+    def layers(self) -> range:
+        return range(self.first_layer, self.first_layer + len(self.values))
+
 
 class Canvas:
     """The grid with its margin. Masked points and the margin take the nearest value."""
@@ -40,66 +44,47 @@ class Canvas:
             )
         self._grid, self._margin, self._threads = grid.shape, margin, problem.threads
         self.shape = tuple(n + 2 * margin for n in grid.shape)
-        per_point = sum(2 * v.layers * v.forecast.itemsize for v in problem.variables) + 4 * 2 * 8
+        per_point = sum(2 * v.layers * v.dtype.itemsize for v in problem.variables) + 4 * 2 * 8
         require_memory("MorphingEnKF", problem.members * self.shape[0] * self.shape[1] * per_point)
 
-        self._masks = [
-            None if v.masked is None else self._stack(v.masked) for v in problem.variables
-        ]
-        self._gaps = [None if mask is None else Gaps(mask) for mask in self._masks]
-        self._pictures = [_picture(observed, grid.shape) for observed in problem.observations]
-        self._variable, self._layer, data = _leading_image(self._pictures)
-        self._unseen = np.isnan(data)
-        self.data = self._pad(data, constant_values=np.nan)
+    def painter(self, masked: Array | None) -> Callable[[Array], Array]:
+        """What turns `(layers, points)` with this mask into finite images `(layers, *shape)`."""
+        fill = np.asarray if masked is None else Gaps(self._stack(masked)).fill
+        return lambda values: self._pad(fill(self._stack(values)), mode="edge")
 
-    def images(self, state: Sequence[Array]) -> list[Array]:
-        """A state's variables `(layers, points)` as finite images `(layers, *shape)`."""
-        stacks = (self._stack(values) for values in state)
-        return [
-            self._pad(gaps.fill(stack) if gaps else stack, mode="edge")
-            for stack, gaps in zip(stacks, self._gaps, strict=True)
-        ]
-
-    def registered(self, state: Sequence[Array]) -> Array:
-        """The image of a state that corresponds to `data`, with NaN in its gaps and margin."""
-        image, mask = self._stack(state[self._variable])[self._layer], self._masks[self._variable]
-        if mask is not None:
-            image = np.where(mask[self._layer], np.nan, image)
-        return self._pad(image, constant_values=np.nan)
+    def with_gaps(self, values: Array, masked: Array | None = None) -> Array:
+        """One layer as an image to register, with NaN in its gaps and margin."""
+        if masked is not None:
+            values = np.where(masked.reshape(values.shape), np.nan, values)
+        return self._pad(values.reshape(self._grid), constant_values=np.nan)
 
     def crop(self, images: Array) -> Array:
         (ny, nx), margin = self._grid, self._margin
         return np.ascontiguousarray(images[..., margin : margin + ny, margin : margin + nx])
 
-    def residuals(self, reference: Sequence[Array], data_map: Array | None) -> list[Picture]:
+    def residual(self, picture: Picture, reference: Array, inverse: Array) -> Picture:
         """The data as r = d∘(I+T)⁻¹ − u. Their gaps and errors move with them."""
-        inverse = np.zeros((2, *self.shape))
-        if data_map is not None:
-            inverse = warps.smooth_inverse(data_map, self._threads)
-        residuals = []
-        for picture in self._pictures:
-            missing = np.isnan(picture.values)
-            filled = self._pad(Gaps(missing).fill(picture.values), mode="edge")
-            values = warps.warp(filled, inverse, self._threads)
-            values -= reference[picture.variable][picture.first_layer :][: len(values)]
-            if missing.any():
-                values[warps.warp_nearest(self._pad(missing, mode="edge"), inverse)] = np.nan
-            variance = picture.variance
-            if variance is not None:
-                variance = warps.warp_nearest(self._pad(variance, mode="edge"), inverse)
-            residuals.append(picture._replace(values=values, variance=variance))
-        return residuals
+        missing = np.isnan(picture.values)
+        filled = self._pad(Gaps(missing).fill(picture.values), mode="edge")
+        values = warps.warp(filled, inverse, self._threads)
+        values -= reference
+        if missing.any():
+            values[warps.warp_nearest(self._pad(missing, mode="edge"), inverse)] = np.nan
+        variance = picture.variance
+        if variance is not None:
+            variance = warps.warp_nearest(self._pad(variance, mode="edge"), inverse)
+        return picture._replace(values=values, variance=variance)
 
-    def confine_to_data(self, forecast: Array, analysis: Array) -> None:
+    def confine_to_data(self, unseen: Array, forecast: Array, analysis: Array) -> None:
         """Fade the change of the maps with distance from the data, in place.
 
         The data's map covers the whole domain, but says nothing about a storm far out of sight.
         """
-        if not self._unseen.any():
+        if not unseen.any():
             return
         analysis -= forecast
         reach = _FADING * max(analysis.max(), -analysis.min(), 1.0)
-        distance = self._pad(ndimage.distance_transform_edt(self._unseen), mode="edge")
+        distance = self._pad(ndimage.distance_transform_edt(unseen), mode="edge")
         analysis *= 0.5 + 0.5 * np.cos(np.pi * np.minimum(distance / reach, 1.0))
         analysis += forecast
 
@@ -111,26 +96,26 @@ class Canvas:
         return np.pad(images, widths, **how) if self._margin else images
 
 
-def _picture(observed: Observed, shape: tuple[int, ...]) -> Picture:
+def picture_of(observed: Observed, shape: tuple[int, ...]) -> Picture:
     operator = observed.operator
     if not isinstance(operator, Selection):
-        raise InputError(
-            f"{observed.label}: MorphingEnKF registers images, so it takes only FieldObs; "
+        raise observed.refusal(
+            "MorphingEnKF registers images, so it takes only FieldObs; "
             "use LETKF or SpectralEnKF for stations and operators"
         )
     index, size = operator.indices(), shape[0] * shape[1]
     first, last = int(index[0]) // size, int(index[-1]) // size
 
-    def spread_out(values: Array) -> Array:
+    def laid_out(values: Array) -> Array:
         flat = np.full((last + 1 - first) * size, np.nan)
         flat[index - first * size] = values
         return flat.reshape(-1, *shape)
 
-    variance = None if observed.variance.strides == (0,) else spread_out(observed.variance)
-    return Picture(observed, operator.variable, first, spread_out(observed.values), variance)
+    variance = None if observed.variance.strides == (0,) else laid_out(observed.variance)
+    return Picture(observed, operator.variable, first, laid_out(observed.values), variance)
 
 
-def _leading_image(pictures: Sequence[Picture]) -> tuple[int, int, Array]:
+def leading_image(pictures: Sequence[Picture]) -> tuple[int, int, Array]:
     """The variable, layer and data to register.
 
     It is the first set's layer that varies most, with its gaps filled from other sets that see it.

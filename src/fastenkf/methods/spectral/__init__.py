@@ -3,23 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
-
 from fastenkf._support.errors import InputError
-from fastenkf._support.statistics import draw_key
 from fastenkf.grid import is_mesh
-from fastenkf.methods.base import Method
-from fastenkf.methods.problem import Problem, Report
-from fastenkf.methods.spectral.any_operator import update_any_operator
-from fastenkf.methods.spectral.layers import Layer, split_layers
+from fastenkf.methods.base import Method, Update
+from fastenkf.methods.problem import Problem
+from fastenkf.methods.spectral.any_operator import solve_any_operator
 from fastenkf.methods.spectral.settings import SpectralSettings
-from fastenkf.methods.spectral.shortcuts import update_augmented, update_subdomain
-from fastenkf.methods.spectral.whole_fields import Source, update_whole_fields, whole_sources
-from fastenkf.transforms.basis import Basis
+from fastenkf.methods.spectral.shortcuts import solve_augmented, solve_subdomain
+from fastenkf.methods.spectral.whole_fields import WholeFields, whole_sources
 from fastenkf.transforms.choice import shifted_bases
 
 
@@ -55,51 +48,28 @@ class SpectralEnKF(SpectralSettings, Method):
     def _takes_spectrum(self) -> bool:
         return True
 
-    def _update(self, problem: Problem) -> Report:
+    def _solve(self, problem: Problem) -> Update:
         if is_mesh(problem.grid):
             raise InputError("SpectralEnKF needs a structured grid; LETKF takes Grid.points")
         if self.partial == "exact":
-            return self._update_exactly(problem)
-        shortcut = update_augmented if self.partial == "augmented" else update_subdomain
-        return shortcut(problem, self._update_exactly)
+            return self._solve_exactly(problem)
+        shortcut = solve_augmented if self.partial == "augmented" else solve_subdomain
+        return shortcut(problem, self._solve_exactly)
 
-    def _update_exactly(self, problem: Problem) -> Report:
+    def _solve_exactly(self, problem: Problem) -> Update:
         bases = shifted_bases(self.basis, problem.grid.shape)
-        layers = split_layers(problem.variables)
-        sources = whole_sources(problem.observations, layers, bases[0])
-        if sources is not None and len(bases) == 1:
-            flat = [layer for own in layers for layer in own]
-            return self._update_whole_fields(problem, sources, flat, bases[0])
+        sources = whole_sources(problem, bases[0]) if len(bases) == 1 else None
+        if sources is not None:
+            sources = [source for source in sources if source.layer.varies]
+            if self.cross_covariance:
+                self._warn_if_unstable(len({source.layer for source in sources}), problem.members)
+            return WholeFields(problem, sources, bases[0], self)
         if self.update == "sqrt":
             raise InputError(
                 "update='sqrt' needs whole fields without gaps or masked points, each with one std "
                 "or a spectrum, and no wavelet shifts; use update='perturbed'"
             )
-        return Report(update_any_operator(problem, layers, bases, self))
-
-    def _update_whole_fields(
-        self, problem: Problem, sources: list[Source], layers: Sequence[Layer], basis: Basis
-    ) -> Report:
-        sources = [source for source in sources if source.layer.varies]
-        observed = list(dict.fromkeys(source.layer for source in sources))
-        others = [layer for layer in layers if layer.varies and layer not in observed]
-        if self.cross_covariance and sources:
-            self._warn_if_unstable(len(observed), problem.members)
-            groups = [(sources, others)]
-        else:
-            groups, others = [([s for s in sources if s.layer is one], []) for one in observed], []
-        dfs = [0.0] * len(problem.observations)
-        with _common_precision(observed + others):
-            for group, moved in groups:
-                key = draw_key(problem.rng) if self.update == "perturbed" else None
-                signal = update_whole_fields(
-                    group, moved, basis, self.smoothing, key, self.center, problem.threads
-                )
-                for source, share in zip(group, signal, strict=True):
-                    dfs[source.set_number] += share
-        for layer in set(layers).difference(observed, others):
-            layer.keep_forecast()
-        return Report(dfs=dfs)
+        return solve_any_operator(problem, bases, self)
 
     def _warn_if_unstable(self, observed: int, members: int) -> None:
         if self.smoothing == 1 and observed > 1 and members <= 2 * observed:
@@ -109,15 +79,3 @@ class SpectralEnKF(SpectralSettings, Method):
                 RuntimeWarning,
                 stacklevel=2,
             )
-
-
-@contextmanager
-def _common_precision(layers: Sequence[Layer]) -> Iterator[None]:
-    """Where float32 layers meet float64 ones, lend them float64 arrays."""
-    single = [layer for layer in layers if layer.forecast.dtype == np.float32]
-    homes = {layer: layer.analysis for layer in single} if len(single) < len(layers) else {}
-    for layer in homes:
-        layer.forecast = layer.analysis = layer.forecast.astype(np.float64)
-    yield
-    for layer, home in homes.items():
-        home[...] = layer.analysis

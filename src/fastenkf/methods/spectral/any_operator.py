@@ -1,85 +1,98 @@
 """The update for any linear H and any R: solve (HPHᵀ + R)wʲ = yʲ − Hxʲ, and add PHᵀwʲ.
 
-It works in float64, and adds increments to the members only once the solve has succeeded.
+It works in float64.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.limits import require_memory
 from fastenkf._support.statistics import draw_key, normals
+from fastenkf.methods.base import KeepForecast, Update
 from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.spectral.layers import (
     Layer,
+    LayerKey,
     apply_gains,
+    deviations,
     error_modes,
     layer_spans,
     mode_covariances,
+    split_layers,
 )
 from fastenkf.methods.spectral.settings import SpectralSettings
 from fastenkf.methods.spectral.solvers import solve
 from fastenkf.methods.spectral.system import System, split_operators
+from fastenkf.methods.state import Block, Region
 from fastenkf.transforms.basis import Basis
+from fastenkf.transforms.choice import shifted_bases
 
 
-def update_any_operator(
-    problem: Problem, layers: list[list[Layer]], bases: Sequence[Basis], settings: SpectralSettings
-) -> dict[str, int]:
-    """Write the analysis of every layer, and return the solver's counts."""
-    threads, size = problem.threads, bases[0].size
-    blocks = split_operators(problem.observations, layers)
-    observed = list(dict.fromkeys(block.layer for block in blocks if block.layer.varies))
-    others = [layer for own in layers for layer in own if layer not in observed]
-    moved = [layer for layer in others if layer.varies and observed and settings.cross_covariance]
-    counts: dict[str, int] = {}
-    if observed:
-        fields = len(observed) * len(bases) * (4 * problem.members + 3 * len(observed))
-        require_memory(f"observing {len(observed)} layers at once", 8 * fields * size)
-        z = [[deviations(basis, layer, threads) for layer in observed] for basis in bases]
-        between = [
-            mode_covariances(basis, own, own, settings.smoothing, threads)
-            for basis, own in zip(bases, z, strict=True)
-        ]
-        if not moved:
-            z.clear()
-        if not settings.cross_covariance:
-            between = [one * np.eye(len(observed))[:, :, None] for one in between]
-        system = System(problem.observations, blocks, observed, bases, between)
-        weights, counts = solve(
-            system,
-            innovations(problem, bases[0], settings.center),
-            size,
-            settings.tolerance,
-            threads,
-        )
-        sources = [weight_modes(system, weights, basis, len(bases), threads) for basis in bases]
-        del weights
-        for layer in moved:
-            gains = [
-                mode_covariances(
-                    basis, [deviations(basis, layer, threads)], own, settings.smoothing, threads
-                )
-                for basis, own in zip(bases, z, strict=True)
-            ]
-            add_increments(layer, bases, gains, sources, threads)
-        for k, layer in enumerate(observed):
-            add_increments(layer, bases, [one[k : k + 1] for one in between], sources, threads)
-    for layer in others:
-        if layer not in moved:
-            layer.keep_forecast()
-    return counts
+def solve_any_operator(
+    problem: Problem, bases: Sequence[Basis], settings: SpectralSettings
+) -> Update:
+    parts, threads, size = split_operators(problem), problem.threads, bases[0].size
+    observed = list(dict.fromkeys(part.layer for part in parts if part.layer.varies))
+    if not observed:
+        return KeepForecast()
+    fields = len(observed) * len(bases) * (4 * problem.members + 3 * len(observed))
+    require_memory(f"observing {len(observed)} layers at once", 8 * fields * size)
+    z = [[deviations(basis, layer, threads) for layer in observed] for basis in bases]
+    between = [
+        mode_covariances(basis, own, own, settings.smoothing, threads)
+        for basis, own in zip(bases, z, strict=True)
+    ]
+    if not settings.cross_covariance:
+        between = [one * np.eye(len(observed))[:, :, None] for one in between]
+    system = System(problem.observations, parts, observed, bases, between)
+    misfits = innovations(problem, bases[0], settings.center)
+    weights, counts = solve(system, misfits, size, settings.tolerance, threads)
+    sources = [weight_modes(system, weights, basis, len(bases), threads) for basis in bases]
+    keys = [layer.key for layer in observed]
+    update = AnyOperatorUpdate(settings, problem.grid.shape, keys, z, sources, between, threads)
+    update.counts = counts
+    return update
 
 
-def deviations(basis: Basis, layer: Layer, threads: int) -> Array:
-    """The coefficients of the layer's deviations."""
-    values = layer.forecast.astype(np.float64, copy=False)
-    coefficients = np.empty(values.shape)
-    basis.forward(values, coefficients, layer.mean, threads)
-    return coefficients
+@dataclass(eq=False)
+class AnyOperatorUpdate(Update):
+    """Layer a gains F*·Σ_b d_ab·u_b. The lists are `[basis][observed layer]`."""
+
+    settings: SpectralSettings
+    shape: tuple[int, ...]
+    observed: list[LayerKey]
+    z: list[list[Array]]  # the deviations, in modes
+    sources: list[list[Array]]  # u = F·Hᵀ·w
+    between: list[Array] | None  # d_ab of the observed layers, which holds for the forecast only
+    threads: int
+    extent = "layers"
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        self.between = None
+        return self
+
+    def apply(self, blocks: Sequence[Block]) -> None:
+        bases = shifted_bases(self.settings.basis, self.shape)
+        for layer in split_layers(blocks).values():
+            if layer.varies and (self.settings.cross_covariance or layer.key in self.observed):
+                covariances = [self._covariance(layer, k, basis) for k, basis in enumerate(bases)]
+                add_increments(layer, bases, covariances, self.sources, self.threads)
+            else:
+                layer.keep_forecast()
+
+    def _covariance(self, layer: Layer, shift: int, basis: Basis) -> Array:
+        if self.between is not None and layer.key in self.observed:
+            return self.between[shift][self.observed.index(layer.key)][None]
+        own = [deviations(basis, layer, self.threads)]
+        found = mode_covariances(basis, own, self.z[shift], self.settings.smoothing, self.threads)
+        if not self.settings.cross_covariance:
+            found[:, [key != layer.key for key in self.observed]] = 0
+        return found
 
 
 def innovations(problem: Problem, basis: Basis, center: bool) -> Array:

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastenkf._kernels import spectral as kernels
 from fastenkf._support.arrays import Array
-from fastenkf._support.errors import InputError
 from fastenkf._support.parallel import map_ranges
+from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.problem import Observed
-from fastenkf.methods.state import Variable
+from fastenkf.methods.state import Block
 from fastenkf.transforms.basis import Basis
 
 _COEFFICIENTS_PER_TASK = 1 << 14
+
+
+LayerKey: TypeAlias = tuple[int, int]  # the numbers of a variable and of one of its layers
 
 
 @dataclass(eq=False)
 class Layer:
     """One level of one variable. The filter treats each as a variable of its own."""
 
+    key: LayerKey
     forecast: Array  # (members, points)
     analysis: Array
     mean: Array  # (points,)
@@ -33,15 +38,33 @@ class Layer:
         self.analysis[...] = self.forecast
 
 
-def split_layers(variables: Sequence[Variable]) -> list[list[Layer]]:
-    """The layers of each variable."""
-    return [
-        [
-            Layer(v.forecast[:, k], v.analysis[:, k], v.moments.mean[k], bool(largest))
-            for k, largest in enumerate(v.moments.variance.max(axis=1))
-        ]
-        for v in variables
+def split_layers(blocks: Iterable[Block]) -> dict[LayerKey, Layer]:
+    layers = {}
+    for block in blocks:
+        largest = block.moments.variance.max(axis=1)
+        for k, number in enumerate(block.region.layers.tolist()):
+            key, mean = (block.region.variable.number, number), block.moments.mean[k]
+            values = block.forecast[:, k], block.analysis[:, k]
+            layers[key] = Layer(key, *values, mean, bool(largest[k]))
+    return layers
+
+
+def read_layers(forecast: Forecast, keys: Iterable[LayerKey]) -> dict[LayerKey, Layer]:
+    """These layers of the forecast, to be read only. Adjacent ones are fetched together."""
+    runs = [
+        [key for _, key in run]
+        for _, run in groupby(enumerate(sorted(set(keys))), lambda at: (at[1][0], at[1][1] - at[0]))
     ]
+    regions = [forecast.variables[run[0][0]].region([k for _, k in run]) for run in runs]
+    return split_layers(map(forecast.read, regions))
+
+
+def deviations(basis: Basis, layer: Layer, threads: int, dtype: Any = np.float64) -> Array:
+    """The coefficients of the layer's deviations."""
+    values = layer.forecast.astype(dtype, copy=False)
+    coefficients = np.empty(values.shape, dtype)
+    basis.forward(values, coefficients, layer.mean, threads)
+    return coefficients
 
 
 def layer_spans(observed: Observed) -> dict[int, slice]:
@@ -59,9 +82,8 @@ def error_modes(observed: Observed, basis: Basis) -> Array:
     """The error spectrum of a field as a real mode array."""
     assert observed.spectrum is not None
     if observed.spectrum.shape not in ((), basis.shape):
-        raise InputError(
-            f"{observed.label}: spectrum has shape {observed.spectrum.shape}, "
-            f"but the grid has shape {basis.shape}"
+        raise observed.refusal(
+            f"spectrum has shape {observed.spectrum.shape}, but the grid has shape {basis.shape}"
         )
     return basis.to_modes(np.broadcast_to(observed.spectrum, basis.shape))
 

@@ -9,74 +9,83 @@ from typing import Any
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.errors import InputError
-from fastenkf._support.statistics import Moments
 from fastenkf.grid import Grid
-from fastenkf.methods.problem import Observed, Problem, Report
+from fastenkf.methods.base import Update
+from fastenkf.methods.derived import Derivation, DerivedUpdate
+from fastenkf.methods.forecast import DerivedForecast
+from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.spectral.layers import layer_spans
-from fastenkf.methods.state import Variable
+from fastenkf.methods.state import Block, Region, Variable
 from fastenkf.observations.operators import Selection
 
-Update = Callable[[Problem], Report]
+Solve = Callable[[Problem], Update]
 
 
-def update_augmented(problem: Problem, update: Update) -> Report:
+def solve_augmented(problem: Problem, solve: Solve) -> Update:
     """Observe x₀ = mask·x whole, with zeros in the gaps (Kasanický, Mandel and Vejmelka 2015)."""
-    variables, observations = list(problem.variables), []
+    variables, observations, added = list(problem.variables), [], {}
     for observed in problem.observations:
         if _has_gaps(observed):
             layers, mask = _coverage(observed)
-            variable = variables[observed.selection.variable]
-            masked = np.ascontiguousarray(variable.forecast[:, layers] * mask)
-            found = Moments(*(one[layers] * mask for one in variable.moments))
-            variables.append(Variable("", variable.grid, (), None, masked, masked, found))
+            home = variables[observed.selection.variable]
+            extra = replace(home, number=len(variables), layer_shape=(len(layers),), levels=None)
+            variables.append(extra)
+            seen = problem.forecast.read(home.region(layers)).forecast * mask
+            added[extra.number] = Block.of(extra.region(), seen)
             values = np.zeros(mask.size)
             values[mask.ravel()] = observed.values
             observed = replace(
                 observed,
-                operator=Selection(len(variables) - 1, slice(0, mask.size)),
+                operator=Selection(extra.number, slice(0, mask.size)),
                 values=values,
                 variance=np.broadcast_to(_one_variance(observed, "augmented"), mask.size),
+                known_prediction=None,
             )
         observations.append(observed)
-    observations = [replace(one, variables=variables) for one in observations]
-    return update(replace(problem, variables=variables, observations=observations))
+    if not added:
+        return solve(problem)
+
+    def read(region: Region) -> Block:
+        extra = added.get(region.variable.number)
+        return problem.forecast.read(region) if extra is None else extra.part(region)
+
+    return DerivedUpdate(solve(problem.on(DerivedForecast(variables, read), observations)))
 
 
-def update_subdomain(problem: Problem, update: Update) -> Report:
+def solve_subdomain(problem: Problem, solve: Solve) -> Update:
     """Analyse the observed rectangle alone, and leave the rest (Mandel et al. 2010)."""
     if not any(map(_has_gaps, problem.observations)):
-        return update(problem)
+        return solve(problem)
     shape = problem.grid.shape
     box = _rectangle(problem.observations[0], shape)
-    grid = Grid([side.stop - side.start for side in box[1:]])
-
-    def inside(values: Array) -> Array:
-        return values.reshape(*values.shape[:-1], *shape)[box]
-
-    def crop(values: Array) -> Array:
-        return inside(values).copy().reshape(*values.shape[:-1], -1)
-
-    variables = []
-    for variable in problem.variables:
-        part, found = crop(variable.forecast), Moments(*map(crop, variable.moments))
-        variables.append(Variable(variable.name, grid, (), None, part, part, found))
-    observations = []
+    grid, observations = Grid([side.stop - side.start for side in box[1:]]), []
     for observed in problem.observations:
         if _rectangle(observed, shape) != box:
-            raise InputError(
-                f"{observed.label}: partial='subdomain' needs every field on the same rectangle; "
-                "use partial='exact'"
+            raise observed.refusal(
+                "partial='subdomain' needs every field on the same rectangle; use partial='exact'"
             )
         index = np.ravel([k * grid.size + np.arange(grid.size) for k in layer_spans(observed)])
-        operator = Selection(observed.selection.variable, index)
-        observations.append(replace(observed, variables=variables, operator=operator))
-    report = update(replace(problem, variables=variables, observations=observations))
-    for variable, part_variable in zip(problem.variables, variables, strict=True):
-        variable.keep_forecast()
-        target = inside(variable.analysis)
-        target[...] = part_variable.analysis.reshape(target.shape)
-    return report
+        observations.append(
+            replace(observed, operator=Selection(observed.selection.variable, index))
+        )
+    crop = _Crop([replace(variable, grid=grid) for variable in problem.variables], box)
+    return DerivedUpdate(solve(problem.on(crop.of(problem.forecast), observations)), crop)
+
+
+class _Crop(Derivation):
+    def __init__(self, variables: list[Variable], box: tuple[Any, ...]) -> None:
+        self.variables, self._box = variables, box
+
+    def derive(self, block: Block) -> Block:
+        return Block.of(self.region(block.region), self._inside(block, block.forecast).copy())
+
+    def carry_back(self, block: Block, derived: Block) -> None:
+        block.keep_forecast()
+        target = self._inside(block, block.analysis)
+        target[...] = derived.analysis.reshape(target.shape)
+
+    def _inside(self, block: Block, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], *block.grid.shape)[self._box]
 
 
 def _has_gaps(observed: Observed) -> bool:
@@ -88,7 +97,8 @@ def _has_gaps(observed: Observed) -> bool:
 
 def _coverage(observed: Observed) -> tuple[Array, Array]:
     """The layers that a field observes, and where: `(layers,)` and `(layers, points)`."""
-    mask = np.zeros(observed.variables[observed.selection.variable].forecast.shape[1:], bool)
+    variable = observed.variables[observed.selection.variable]
+    mask = np.zeros((variable.layers, variable.grid.size), bool)
     mask.ravel()[observed.selection.index] = True
     layers = np.array(list(layer_spans(observed)))
     return layers, mask[layers]
@@ -96,9 +106,8 @@ def _coverage(observed: Observed) -> tuple[Array, Array]:
 
 def _one_variance(observed: Observed, shortcut: str) -> float:
     if np.ptp(observed.variance):
-        raise InputError(
-            f"{observed.label}: partial={shortcut!r} needs one std for the whole field; "
-            "use partial='exact'"
+        raise observed.refusal(
+            f"partial={shortcut!r} needs one std for the whole field; use partial='exact'"
         )
     return float(observed.variance[0])
 
@@ -110,7 +119,6 @@ def _rectangle(observed: Observed, shape: tuple[int, ...]) -> tuple[Any, ...]:
         box: Any = (..., *(slice(at.min(), at.max() + 1) for at in np.nonzero(mask)[1:]))
         if mask[box].all():
             return box
-    raise InputError(
-        f"{observed.label}: partial='subdomain' needs fields that fill a rectangle; "
-        "use partial='exact'"
+    raise observed.refusal(
+        "partial='subdomain' needs fields that fill a rectangle; use partial='exact'"
     )

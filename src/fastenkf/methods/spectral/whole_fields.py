@@ -12,26 +12,39 @@ gain for the mean. The coefficients live in the analysis array, so that nothing 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.limits import require_memory
 from fastenkf._support.parallel import map_ranges
-from fastenkf.methods.problem import Observed
+from fastenkf._support.statistics import draw_key
+from fastenkf.methods.base import Update
+from fastenkf.methods.problem import Problem
 from fastenkf.methods.spectral.layers import (
     Data,
     Layer,
+    LayerKey,
     apply_gains,
+    deviations,
     error_modes,
     invert_modes,
     layer_spans,
     mode_covariances,
+    read_layers,
+    split_layers,
 )
+from fastenkf.methods.spectral.settings import SpectralSettings
+from fastenkf.methods.state import Block, Region
 from fastenkf.observations.operators import Selection
 from fastenkf.transforms.basis import Basis
+from fastenkf.transforms.choice import shifted_bases
 
 # Below this many values in a layer's ensemble, threads take whole layers.
 _SMALL_LAYER = 1 << 19
@@ -47,12 +60,10 @@ class Source:
     error: Array  # a variance per mode, or one for all
 
 
-def whole_sources(
-    observations: Sequence[Observed], layers: list[list[Layer]], basis: Basis
-) -> list[Source] | None:
+def whole_sources(problem: Problem, basis: Basis) -> list[Source] | None:
     """The observations as whole layers, or None if any is of another kind."""
-    sources = []
-    for number, observed in enumerate(observations):
+    found = []
+    for number, observed in enumerate(problem.observations):
         if not isinstance(observed.operator, Selection):
             return None
         for k, span in layer_spans(observed).items():
@@ -60,53 +71,142 @@ def whole_sources(
             if len(values) < basis.size or (variance.strides[0] and np.ptp(variance)):
                 return None
             error = variance[:1] if observed.spectrum is None else error_modes(observed, basis)
-            sources.append(Source(number, layers[observed.operator.variable][k], values, error))
-    return sources
+            found.append((number, (observed.operator.variable, k), values, error))
+    layers = read_layers(problem.forecast, (key for _, key, _, _ in found))
+    return [Source(number, layers[key], values, error) for number, key, values, error in found]
 
 
-def update_whole_fields(
-    sources: Sequence[Source],
-    others: Sequence[Layer],
-    basis: Basis,
-    smoothing: int,
-    key: Array | None,
-    center: bool,
-    threads: int,
-) -> list[float]:
-    """Update the observed layers and the `others`; without a key, by the square root.
+class _Solution(NamedTuple):
+    """Some sources that are solved together."""
 
-    Returns each source's degrees of freedom for signal.
-    """
-    count = len(sources)
-    require_memory(f"observing {count} layers at once", 4 * 8 * count * count * basis.size)
-    observed = list(dict.fromkeys(source.layer for source in sources))
-    for layer in observed:
-        basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
-    z = [source.layer.analysis for source in sources]
-    between = mode_covariances(basis, z, z, smoothing, threads)
-    weights, data, dfs = solve_modes(basis, between, sources, z[0].dtype, key, center)
+    observed: list[LayerKey]
+    z: list[Array]
+    weights: Array
+    data: Data
 
-    def update_others(start: int, stop: int, threads: int) -> None:
-        for layer in others[start:stop]:
-            basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
-        targets = [layer.analysis for layer in others[start:stop]]
-        gains = times(mode_covariances(basis, targets, z, smoothing, threads), weights)
-        apply_gains(basis, gains, z, targets, threads, data)
-        for layer in others[start:stop]:
-            basis.inverse(layer.analysis, layer.mean, threads)
 
-    # Layers go in groups that share the drawing of the noise, while their gains stay small.
-    group = max(count, len(z[0]) // 8, math.isqrt(len(others)))
-    outer, inner = (threads, 1) if z[0].size < _SMALL_LAYER else (1, threads)
-    map_ranges(lambda start, stop: update_others(start, stop, inner), len(others), group, outer)
+class WholeFields(Update):
+    """The sources and their draws. The solve waits, so that it can use the analysis as scratch."""
 
-    if len(observed) < count:
-        between = between[[[s.layer for s in sources].index(layer) for layer in observed]]
-    targets = [layer.analysis for layer in observed]
-    apply_gains(basis, times(between, weights), z, targets, threads, data)
-    for layer in observed:
-        basis.inverse(layer.analysis, layer.mean, threads)
-    return dfs
+    extent = "layers"
+
+    def __init__(
+        self, problem: Problem, sources: Sequence[Source], basis: Basis, settings: SpectralSettings
+    ) -> None:
+        self._basis, self._settings, self._threads = basis, settings, problem.threads
+        self._sets = len(problem.observations)
+        together = defaultdict(list)
+        for source in sources:
+            together[settings.cross_covariance or source.layer].append(source)
+        self._groups = []
+        for group in together.values():
+            require_memory(
+                f"observing {len(group)} layers at once", 32 * len(group) ** 2 * basis.size
+            )
+            key = draw_key(problem.rng) if settings.update == "perturbed" else None
+            self._groups.append((group, key))
+        # Where float32 layers meet float64 ones, all are analysed in float64.
+        self._dtype = np.result_type(*(variable.dtype for variable in problem.variables))
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        return self._solved
+
+    @cached_property
+    def _solved(self) -> Update:
+        observed = dict.fromkeys(source.layer for group, _ in self._groups for source in group)
+        z = {one.key: deviations(self._basis, one, self._threads, self._dtype) for one in observed}
+        solutions = [solution for solution, _ in self._solutions(z)]
+        return _SolvedFields(self._settings, self._basis.shape, solutions, self._threads)
+
+    def apply(self, blocks: Sequence[Block]) -> None:
+        basis, threads, layers = self._basis, self._threads, split_layers(blocks)
+        keys = dict.fromkeys(source.layer.key for group, _ in self._groups for source in group)
+        observed = [layers.pop(key) for key in keys]
+        with _in_precision(observed, self._dtype):
+            for layer in observed:
+                basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
+            z = {layer.key: layer.analysis for layer in observed}
+            solved = self._solutions(z)
+            solutions = [solution for solution, _ in solved]
+            _SolvedFields(self._settings, basis.shape, solutions, threads).update(layers.values())
+            for solution, between in solved:
+                own = list(dict.fromkeys(solution.observed))
+                if len(own) < len(solution.observed):
+                    between = between[[solution.observed.index(key) for key in own]]
+                gains, targets = times(between, solution.weights), [z[key] for key in own]
+                apply_gains(basis, gains, solution.z, targets, threads, solution.data)
+            for layer in observed:
+                basis.inverse(layer.analysis, layer.mean, threads)
+
+    def _solutions(self, z: dict[LayerKey, Array]) -> list[tuple[_Solution, Array]]:
+        """Each group's solution and its B."""
+        basis, settings, solved, dfs = self._basis, self._settings, [], [0.0] * self._sets
+        for group, key in self._groups:
+            own = [z[source.layer.key] for source in group]
+            between = mode_covariances(basis, own, own, settings.smoothing, self._threads)
+            weights, data, signal = solve_modes(
+                basis, between, group, self._dtype, key, settings.center
+            )
+            solved.append(
+                (_Solution([one.layer.key for one in group], own, weights, data), between)
+            )
+            for source, share in zip(group, signal, strict=True):
+                dfs[source.set_number] += share
+        self.dfs = dfs
+        return solved
+
+
+@dataclass(eq=False)
+class _SolvedFields(Update):
+    settings: SpectralSettings
+    shape: tuple[int, ...]
+    solutions: list[_Solution]
+    threads: int
+
+    def apply(self, blocks: Sequence[Block]) -> None:
+        self.update(split_layers(blocks).values())
+
+    def update(self, layers: Iterable[Layer]) -> None:
+        waiting = dict.fromkeys(layers)
+        for solution in self.solutions:
+            coupled = self.settings.cross_covariance
+            own = [
+                one for one in waiting if one.varies and (coupled or one.key in solution.observed)
+            ]
+            self._update(own, solution)
+            for layer in own:
+                del waiting[layer]
+        for layer in waiting:
+            layer.keep_forecast()
+
+    def _update(self, layers: Sequence[Layer], solution: _Solution) -> None:
+        (basis,), (_, z, weights, data) = shifted_bases(self.settings.basis, self.shape), solution
+        outer, inner = (self.threads, 1) if z[0].size < _SMALL_LAYER else (1, self.threads)
+
+        def update(start: int, stop: int) -> None:
+            with _in_precision(own := layers[start:stop], z[0].dtype):
+                for layer in own:
+                    basis.forward(layer.forecast, layer.analysis, layer.mean, inner)
+                targets = [layer.analysis for layer in own]
+                covariances = mode_covariances(basis, targets, z, self.settings.smoothing, inner)
+                apply_gains(basis, times(covariances, weights), z, targets, inner, data)
+                for layer in own:
+                    basis.inverse(layer.analysis, layer.mean, inner)
+
+        # Layers go in groups that share the drawing of the noise, while their gains stay small.
+        group = max(len(z), len(z[0]) // 8, math.isqrt(len(layers)))
+        map_ranges(update, len(layers), group, outer)
+
+
+@contextmanager
+def _in_precision(layers: Sequence[Layer], dtype: np.dtype) -> Iterator[None]:
+    """Lend arrays of this type to the layers that have another."""
+    homes = {layer: layer.analysis for layer in layers if layer.forecast.dtype != dtype}
+    for layer in homes:
+        layer.forecast = layer.analysis = layer.forecast.astype(dtype)
+    yield
+    for layer, home in homes.items():
+        home[...] = layer.analysis
 
 
 def solve_modes(

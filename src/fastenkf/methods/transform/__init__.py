@@ -1,8 +1,5 @@
 """What the transform filters share: each adds to the members a combination of their deviations.
 
-An analysis has three steps, which can be run apart:
-
-1. `observation_space.prepare` sees the whole ensemble, and makes every random draw.
-2. `weights.global_weights` solves once, for a global filter.
-3. `Weights.apply` or `local.update_locally` updates any block of the state.
+`observation_space.prepare` sees the members' predictions, and makes every random draw. From that
+space `updates` makes a global or a local update, which applies to any block of the state.
 """

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
 from fastenkf.localization.neighbours import Sites, count_neighbours
 from fastenkf.localization.settings import Localization
+from fastenkf.methods.state import Block
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
 from fastenkf.methods.transform.stacks import Stacks
@@ -27,19 +27,11 @@ _MOST_TILES_PER_TASK = 16
 _MOST_CORRELATED = 300
 
 
-class Block(NamedTuple):
-    """One variable at some points."""
-
-    values: Array  # (members, layers, points), float32 or float64, contiguous along the points
-    levels: Array | None = None  # (layers,)
-    masked: Array | None = None  # (layers, points): zero in all members, and not worth a solve
-
-
 def update_locally(
     scheme: Scheme, space: ObservationSpace, localization: Localization, blocks: Sequence[Block],
     sites: Sites, threads: int = 1, centred: bool = True,
 ) -> Counter[str]:  # fmt: skip
-    """Update `blocks`, whose points are `sites`, in place. Returns the solvers' counts."""
+    """Update the `analysis` of `blocks`, whose points are `sites`. Returns the solvers' counts."""
     counts: Counter[str] = Counter()
     for level, (layers, masks) in _layers_by_level(blocks, localization.is_vertical).items():
         part = space
@@ -105,7 +97,8 @@ def _layers_by_level(
 ) -> dict[float | None, tuple[list[Array], list[Array]]]:
     """The layers that share their solves, and the masks of those that have one."""
     groups: dict[float | None, tuple[list[Array], list[Array]]] = defaultdict(lambda: ([], []))
-    for values, levels, masked in blocks:
+    for block in blocks:
+        values, levels, masked = block.analysis, block.levels, block.masked
         for number in range(values.shape[1]):
             layers, masks = groups[levels[number] if separate and levels is not None else None]
             layers.append(values[:, number])

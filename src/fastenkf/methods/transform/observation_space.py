@@ -179,8 +179,8 @@ def _locate(space: ObservationSpace, problem: Problem, localization: Localizatio
         check_same_coordinates(problem.variables)
         for one, given in zip(sets, coords, strict=True):
             if given is None:
-                raise InputError(
-                    f"{one.label} has no coordinates, which a radius needs; "
+                raise one.refusal(
+                    "it has no coordinates, which a radius needs; "
                     "give it coords=, or use a global filter such as ETKF()"
                 )
         space.places = join(coords, axis=0)

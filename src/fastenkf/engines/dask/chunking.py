@@ -13,9 +13,10 @@ from dask.utils import parse_bytes
 from fastenkf._support.arrays import float_dtype
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import available_memory
-from fastenkf.analysis.distributed.graph import current_client
 from fastenkf.containers import Field
-from fastenkf.engines.memory import field_layers
+from fastenkf.engines.base import field_layers
+from fastenkf.engines.dask.graph import current_client
+from fastenkf.methods.base import Extent
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -24,8 +25,6 @@ Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 _BLOCKS_PER_THREAD = 24
 # Chunks are regrouped in memory if that ties up no more blocks than this, else on disk.
 _BLOCKS_PER_MERGE = 4
-# Every group of members costs a partial sum of its own.
-_SMALL_GROUP = 4
 
 
 def block_bytes() -> int:
@@ -37,54 +36,25 @@ def block_bytes() -> int:
     return min([configured, *(share // _BLOCKS_PER_THREAD for share in shares)])
 
 
-def by_tile(
-    fields: Mapping[str, Field], observed: Mapping[str, int], *, whole_layers: bool
-) -> list[Chunks]:
-    """All members in each block. `observed` counts each variable's layers that fields observe.
-
-    With `whole_layers`, the variables on a grid share their tiles, and each has all its layers.
-    """
-    size = block_bytes()
-    chosen = []
-    for name, field in fields.items():
-        members, layers = len(field.values), field_layers(field)
-        if not whole_layers:
-            per_value = members * (_itemsize(field) + 16 * bool(observed.get(name)))
-            chosen.append(((members,), *_cut(_chunks(field)[1:], size // per_value)))
-            continue
-        mates = {key: one for key, one in fields.items() if one.grid == field.grid}
-        per_point = sum(
-            members * (math.prod(field_layers(one)) * _itemsize(one) + 16 * observed.get(key, 0))
-            for key, one in mates.items()
-        )
-        largest = max(mates.values(), key=lambda one: one.values.size)
-        tiles = _cut(_chunks(largest)[-len(field.grid.shape) :], size // per_point)
-        chosen.append(((members,), *((count,) for count in layers), *tiles))
+def chunks_for(extent: Extent, fields: Mapping[str, Field]) -> list[Chunks]:
+    """For each variable, blocks that hold all members and the update's `extent`."""
+    size, chosen = block_bytes(), []
+    for field in fields.values():
+        members, layers, rank = len(field.values), field_layers(field), len(field.grid.shape)
+        given, values = chunks_of(field)[1:], size // (members * _itemsize(field))
+        if extent == "points":
+            own = _cut(given, values)
+        elif extent == "layers":
+            own = (*_cut(given[:-rank], values // field.grid.size), *zip(field.grid.shape))
+        else:
+            mates = [one for one in fields.values() if one.grid == field.grid]
+            per_point = members * sum(
+                math.prod(field_layers(one)) * _itemsize(one) for one in mates
+            )
+            largest = max(mates, key=lambda one: one.values.size)
+            own = (*zip(layers), *_cut(chunks_of(largest)[-rank:], size // per_point))
+        chosen.append(((members,), *own))
     return chosen
-
-
-def by_member(fields: Mapping[str, Field], observed: int) -> list[Chunks]:
-    """The whole grid in each block, with some layers and at least two members.
-
-    `observed` is the number of float64 fields that go with each member, and with each layer.
-    """
-    largest = max(fields.values(), key=lambda one: one.values.size)
-    members, per_point = len(largest.values), block_bytes() // largest.grid.size
-    group = max(*_chunks(largest)[0], _SMALL_GROUP)
-    layers = [
-        _cut(
-            _chunks(field)[1 : 1 + len(field_layers(field))],
-            per_point // max(group * _itemsize(field), 8 * observed),
-        )
-        for field in fields.values()
-    ]
-    for field, own in zip(fields.values(), layers, strict=True):
-        per_member = max(math.prod(map(max, own)) * _itemsize(field), 8 * observed)
-        group = max(2, min(group, per_point // per_member))
-    groups = [min(group, members - start) for start in range(0, members, group)]
-    if groups[-1] == 1:
-        groups[-2:] = [groups[-2] + 1]
-    return [(tuple(groups), *own, *((n,) for n in largest.grid.shape)) for own in layers]
 
 
 def rechunked(values: Any, chunks: Chunks) -> da.Array:
@@ -101,14 +71,16 @@ def rechunked(values: Any, chunks: Chunks) -> da.Array:
         raise InputError(
             f"regrouping the ensemble's chunks for this filter needs {held / 1e9:.3g} GB of memory "
             f"at once, but {free / 1e9:.3g} GB are available; open it in chunks such as "
-            f"{tuple(map(max, chunks))}, or start a distributed.Client, which can use the disk"
+            f"{tuple(map(max, chunks))}, or start a distributed.Client, which can use the disk",
+            kind="memory",
         )
     # Either way Dask first merges blocks up to this size.
     with dask.config.set({"array.chunk-size": size}):
         return values.rechunk(chunks, method="p2p" if on_disk else "tasks")
 
 
-def _chunks(field: Field) -> Chunks:
+def chunks_of(field: Field) -> Chunks:
+    """The caller's chunks, without empty ones."""
     shape = (len(field.values), *field_layers(field), *field.grid.shape)
     given = getattr(field.values, "chunks", ())
     return tuple(
