@@ -91,12 +91,18 @@ class Diagnostics:
         The root mean variance of each variable; a plain array is named "state".
     solver
         What the method counted, such as iterations or fallbacks.
+    radius
+        The radius that a local filter chose for `radius="auto"`.
+    failed
+        The members that `failed="skip"` replaced.
     """
 
     observations: tuple[ObservationDiagnostics, ...]
     spread_before: dict[str, float]
     spread_after: dict[str, float]
     solver: dict[str, int]
+    radius: float | None = None
+    failed: tuple[int, ...] = ()
 
     @property
     def used(self) -> int:
