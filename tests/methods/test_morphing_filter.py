@@ -280,6 +280,8 @@ def test_a_grid_that_is_not_2d_is_refused(rng, shape):
     "settings",
     [
         {"inner": fe.LETKF(5)},
+        {"inner": fe.EnKF(vertical_radius=2)},
+        {"inner": fe.LETKF(5, resampling=fe.Resampling("orthogonal"))},
         {"inner": "dct"},
         {"inner": fe.MorphingEnKF()},
         {"position_std": 0},
@@ -347,3 +349,29 @@ def test_the_papers_other_cross_covariances_do_worse_than_the_diagonal_one(data,
         for form, step in increments.items()
     }
     assert scores["diagonal"] < scores["regression"] < 1 < scores["tapered"] < scores["sample"]
+
+
+def disc(y, x):
+    rows, columns = np.indices((96, 96))
+    return (np.hypot(rows - y, columns - x) <= 12).astype(float)
+
+
+@pytest.mark.parametrize("inner", [fe.SpectralEnKF(), fe.ETKF()], ids=["spectral", "etkf"])
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_second_fire_that_no_member_has_is_found(rng, inner, noise):
+    members = np.stack([disc(*at) for at in 35 + rng.uniform(-4, 4, (10, 2))])
+    truth = disc(42, 28) + disc(70, 72)
+    seen = fe.FieldObs(truth + noise * rng.normal(size=truth.shape), 0.1)
+    result = fe.analyze(members, seen, fe.MorphingEnKF(inner), rng=0)
+    burning, wanted = result.ensemble > 0.5, truth > 0.5
+    assert ((burning & wanted).sum((1, 2)) / (burning | wanted).sum((1, 2))).min() > 0.9
+    assert result.reference[70, 72] > 0.6
+    # The new fire is as uncertain as the data that showed it.
+    assert result.ensemble[:, 65:75, 67:77].std(axis=0).mean() == pytest.approx(0.1, rel=0.3)
+
+
+def test_noise_alone_is_no_new_feature(rng):
+    members = np.stack([blob(64, 60 + k) for k in range(5)])
+    seen = fe.FieldObs(blob(64, 66) + 0.1 * rng.normal(size=(128, 128)), 0.1)
+    result = fe.analyze(members, seen, fe.MorphingEnKF(), rng=0)
+    assert result.diagnostics.solver["new_feature_pixels"] == 0

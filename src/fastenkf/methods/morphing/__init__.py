@@ -12,6 +12,7 @@ from fastenkf.methods.base import Counts, Method, Update
 from fastenkf.methods.derived import DerivedUpdate
 from fastenkf.methods.morphing.canvas import Canvas, leading_image, picture_of
 from fastenkf.methods.morphing.inner import solve_morphed
+from fastenkf.methods.morphing.new_features import find_new_features
 from fastenkf.methods.morphing.representation import Morphing, for_each, reference_in
 from fastenkf.methods.problem import Problem
 from fastenkf.methods.spectral import SpectralEnKF
@@ -105,8 +106,9 @@ class MorphingEnKF(Method):
             )
             u = canvas.painter(block.masked)(reference_in(block, reference))
             residual_data.append(canvas.residual(picture, u, inverse))
+        residuals = morphing.remembering(problem.forecast)
         update, analysed, counts = solve_morphed(
-            self.inner, problem, morphing.remembering(problem.forecast), maps, residual_data,
+            self.inner, problem, residuals, maps, residual_data,
             data_map, self.position_std,
         )  # fmt: skip
         canvas.confine_to_data(np.isnan(seen), maps, analysed)
@@ -114,7 +116,9 @@ class MorphingEnKF(Method):
             for_each(problem.members, lambda k, _: warps.unfold(analysed[k]), threads)
         )
         counts["unregistered_images"] = sum(one is None for one in (*found, data_map))
-        displacement = morphing.move_to(analysed)
+        additions = find_new_features(update, residuals, residual_data, problem.rng)
+        counts["new_feature_pixels"] = sum(len(pixels) for pixels, _ in additions.values())
+        displacement = morphing.move_to(analysed, additions)
         return _MorphingUpdate(DerivedUpdate(update, morphing), counts, displacement)
 
 

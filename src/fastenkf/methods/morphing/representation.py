@@ -14,6 +14,7 @@ from fastenkf.grid import Grid
 from fastenkf.methods.derived import Derivation
 from fastenkf.methods.forecast import DerivedForecast, Forecast
 from fastenkf.methods.morphing.canvas import Canvas
+from fastenkf.methods.morphing.new_features import Additions
 from fastenkf.methods.state import Block, Region, Variable
 from fastenkf.morphing import warps
 
@@ -54,8 +55,9 @@ class Morphing(Derivation):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_known": {}}
 
-    def move_to(self, analysed: Array) -> Array:
-        """Take the analysed maps. Returns the displacement of their mean."""
+    def move_to(self, analysed: Array, additions: Additions) -> Array:
+        """Take the analysed maps and any new features. Returns the displacement of the mean."""
+        self._additions = additions
         self._after, self._mean_after = analysed, _mean_map(analysed)
         before = _mean_map(self._before)
         inverse = warps.invert(before, self._threads)
@@ -84,6 +86,10 @@ class Morphing(Derivation):
         """
         canvas, paint = self._canvas, self._canvas.painter(block.masked)
         u = paint(reference_in(block, self._reference))
+        for k, layer in enumerate(block.region.layers.tolist()):
+            if (key := (block.region.variable.number, layer)) in self._additions:
+                pixels, gains = self._additions[key]
+                np.add.at(derived.analysis[:, k], (slice(None), pixels), gains)
         mean = u + derived.analysis.mean(axis=0).reshape(u.shape)
         reference = canvas.crop(warps.warp(mean, self._mean_after, self._threads))
         block.outputs["reference"] = reference.reshape(1, len(u), -1)
