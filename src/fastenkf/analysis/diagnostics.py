@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -12,6 +12,8 @@ import numpy as np
 from fastenkf._kernels.statistics import misfit
 from fastenkf._support.arrays import Array
 from fastenkf._support.statistics import Moments
+from fastenkf.analysis import printing
+from fastenkf.analysis.maps import Map
 from fastenkf.methods.problem import Observed
 
 
@@ -103,6 +105,13 @@ class Diagnostics:
     solver: dict[str, int]
     radius: float | None = None
     failed: tuple[int, ...] = ()
+    _maps: Sequence[Map] = ()
+
+    def __repr__(self) -> str:
+        return printing.as_text(self)
+
+    def _repr_html_(self) -> str | None:
+        return printing.as_html(self)
 
     @property
     def used(self) -> int:

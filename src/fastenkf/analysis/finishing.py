@@ -14,6 +14,7 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.statistics import Moments, moments
 from fastenkf.analysis.binding import Bound
 from fastenkf.analysis.diagnostics import Diagnostics, diagnose
+from fastenkf.analysis.maps import Piece, cut_pieces, fill_maps, plan_maps
 from fastenkf.analysis.treatment import Treatment, Treatments
 from fastenkf.engines.base import Done, Finish
 from fastenkf.methods.base import Counts
@@ -30,6 +31,7 @@ class _Summary(NamedTuple):
     unmasked: int
     fields: dict[int, tuple[slice | Array, Moments]]  # by set: some rows, and their moments
     sample: tuple[slice | Array, Array] | None  # some columns that the other sets read
+    pieces: list[Piece]  # of the layers that are drawn
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class _Finisher:
     treatment: Treatment
     fields: dict[int, _Share]
     columns: _Share | None
+    drawn: list[int]
 
     def __call__(self, block: Block) -> _Summary:
         found, masked, sample = self.treatment.settle(block), block.masked, None
@@ -54,7 +57,8 @@ class _Finisher:
         self.treatment.release(block)
         count = found.mean.size - (0 if masked is None else int(np.count_nonzero(masked)))
         variances = float(block.moments.variance.sum()), float(found.variance.sum())
-        return _Summary(block.region.variable.number, variances, count, fields, sample)
+        pieces = cut_pieces(self.drawn, block, found)
+        return _Summary(block.region.variable.number, variances, count, fields, sample, pieces)
 
 
 class Finishing:
@@ -65,6 +69,7 @@ class Finishing:
     ) -> None:
         self._variables, self._treatments, self._bound = variables, treatments, bound
         self._before = [one.observed.moments for one in bound]
+        self._maps = plan_maps([one.observed for one in bound])
         operators = [one.observed.operator for one in bound]
         self._fields = {k: one for k, one in enumerate(operators) if isinstance(one, Selection)}
         self._columns = merge_columns(
@@ -77,7 +82,8 @@ class Finishing:
             k: region.select(f.index) for k, f in self._fields.items() if f.variable == number
         }
         columns = region.select(self._columns[number]) if number in self._columns else None
-        return _Finisher(self._treatments[number], fields, columns)
+        drawn = [one.layer for one in self._maps if one.variable.number == number]
+        return _Finisher(self._treatments[number], fields, columns, drawn)
 
     def diagnostics(
         self, counts: Counts, dfs: dict[int | None, float], done: Sequence[Done]
@@ -107,7 +113,8 @@ class Finishing:
             {self._variables[k].name: _spread(own, when) for k, own in sorted(by_variable.items())}
             for when in range(2)
         )
-        return Diagnostics(tuple(reports), before, after_, dict(solver))
+        maps = fill_maps(self._maps, [p for one in done for s in one.summaries for p in s.pieces])
+        return Diagnostics(tuple(reports), before, after_, dict(solver), _maps=maps)
 
 
 def _joined(parts: Sequence[tuple[slice | Array, Array]]) -> Array:

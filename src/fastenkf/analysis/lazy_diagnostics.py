@@ -54,5 +54,9 @@ class LazyDiagnostics(Diagnostics):
             return super().__repr__()
         return f"<LazyDiagnostics: {self.used:,} observations used, {self.dropped:,} dropped>"
 
+    def _repr_html_(self) -> str | None:
+        return super()._repr_html_() if "solver" in vars(self) else None
+
     def __reduce__(self) -> tuple[Any, ...]:
+        _ = self.solver  # runs the analysis
         return Diagnostics, tuple(getattr(self, name) for name in self.__dataclass_fields__)
