@@ -21,7 +21,7 @@ from fastenkf.analysis.settings import Settings
 from fastenkf.analysis.states import KeepStates, States
 from fastenkf.analysis.treatment import Treatment, Treatments
 from fastenkf.containers import Container
-from fastenkf.engines.base import Engine, Prepare, Work
+from fastenkf.engines.base import Done, Engine, Prepare, Work
 from fastenkf.methods.base import Update, has_own_update
 from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.regridding import solve_on_any_grids
@@ -58,18 +58,24 @@ def run_analysis(
     may_fail = partial(_may_fail, engine, bound)
     applied = engine.apply(Work(update, finishing.finish_for, keeps_forecast, may_fail))
 
-    numbers = [one.number for one in accepted]
+    counts, numbers = update.counts, [one.number for one in accepted]
     dfs = {} if update.dfs is None else dict(zip(numbers, map(float, update.dfs), strict=True))
-    summarise = partial(finishing.diagnostics, update.counts, dfs)
+    findings = dict(update.findings)
+    known = {"radius": findings.pop("radius", None)}
+
+    def summarise(done: Sequence[Done]) -> Diagnostics:
+        return replace(finishing.diagnostics(counts, dfs, done), **known)
+
     diagnostics: Diagnostics
     if engine.is_lazy:
         from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
 
         diagnostics = LazyDiagnostics(applied.done, summarise, [one.status for one in bound])
+        vars(diagnostics).update(known)
     else:
         diagnostics = summarise(applied.done)
     outputs = {what: states.restore(what, arrays) for what, arrays in applied.outputs.items()}
-    return Result(applied.ensemble, diagnostics, **outputs, **update.findings)
+    return Result(applied.ensemble, diagnostics, **outputs, **findings)
 
 
 def run_prediction(
