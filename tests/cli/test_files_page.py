@@ -7,7 +7,8 @@ from running import direct, succeeded
 
 from fastenkf.cli.analyze import add_arguments
 
-PAGE = (Path(__file__).parents[2] / "docs/files.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "files.md").read_text(encoding="utf-8")
 
 
 def test_every_worked_example_runs_and_uses_observations(tmp_path, monkeypatch):
@@ -24,8 +25,9 @@ def test_every_worked_example_runs_and_uses_observations(tmp_path, monkeypatch):
     assert not any(run.err for run in runs)
 
 
-def test_every_option_is_on_the_page():
+def test_every_option_is_in_the_manual():
     parser = argparse.ArgumentParser(add_help=False)
     add_arguments(parser)
     flags = set(re.findall(r"--[a-z-]+[a-z]\b(?!-)", parser.format_help()))
-    assert flags - set(re.findall(r"--[a-z-]+", PAGE)) <= {"--output"}
+    manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
+    assert flags - set(re.findall(r"--[a-z-]+", manual)) <= {"--output"}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fastenkf._support.errors import InputError
+from fastenkf.cli.commit import exchange, flush, is_replaceable, replace_all
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,16 +19,18 @@ if TYPE_CHECKING:
 def whole_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
     """A scratch path of the same name, which becomes `path` if the block ends without error.
 
-    Enter it before long work, so that a path that cannot be written is refused at once.
+    Nothing does if the block leaves no file there. Enter it before long work, so that a path that
+    cannot be written is refused at once.
     """
     _check_free(path, overwrite)
     target = path.resolve()
     with _scratch_folder(target.parent, path) as scratch:
         written = scratch / path.name
         yield written
-        _flush(written)
-        _check_free(path, overwrite)
-        written.replace(target)
+        if written.exists():
+            flush(written)
+            _check_free(path, overwrite)
+            written.replace(target)
 
 
 @contextmanager
@@ -42,20 +44,20 @@ def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterat
         raise InputError(f"{path} is a file, but the output is a folder with one file per member")
     for name in names:
         _check_free(path / name, overwrite)
-    with _scratch_folder((path if path.exists() else path.parent).resolve(), path) as scratch:
+    target = path.resolve()
+    whole = not target.exists() or is_replaceable(target, names)
+    with _scratch_folder(target.parent if whole else target, path) as scratch:
         folder = scratch / "files"
         for name in names:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         yield [folder / name for name in names]
         for name in names:
-            _flush(folder / name)
+            flush(folder / name)
             _check_free(path / name, overwrite)
-        if path.exists():
-            for name in names:
-                (path / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).replace(path / name)
-        else:
-            folder.rename(path)
+        if not target.exists():
+            folder.rename(target)
+        elif not (whole and is_replaceable(target, names) and exchange(folder, target)):
+            replace_all(folder, target, names, scratch / "replaced")
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -93,9 +95,3 @@ def _scratch_folder(parent: Path, target: Path) -> Iterator[Path]:
         raise InputError(f"cannot write {target}: {error.strerror}") from None
     with scratch as name:
         yield Path(name)
-
-
-def _flush(path: Path) -> None:
-    """Put the file on disk, so that a crash after the rename cannot leave it incomplete."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())

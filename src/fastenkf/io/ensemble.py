@@ -1,11 +1,14 @@
-"""An ensemble in one NetCDF file or in one per member, and its analysis in copies of them."""
+"""An ensemble in one file or in one per member, and its analysis in copies of them."""
 
 from __future__ import annotations
 
 import math
 import shutil
+import zlib
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,17 +20,12 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import MOST_MEMBERS, require_memory
 from fastenkf._support.parallel import map_ranges
-from fastenkf.io.markers import is_fill
-from fastenkf.io.member_file import (
-    Block,
-    MemberFile,
-    guess_member_dim,
-    known_member_dim,
-    open_raw,
-    raw_variable,
-)
-from fastenkf.io.netcdf import open_stored, reading, writing
-from fastenkf.io.template import MEMBER, check_alike, read_template, resized, with_wider_dtypes
+from fastenkf.containers.labelled.not_data import Placeholders, blank_stray_marks, find_placeholders
+from fastenkf.io.member_file import Box, MemberFile
+from fastenkf.io.members import Members
+from fastenkf.io.packing import Bounds
+from fastenkf.io.stores import Store, edit_store, open_store
+from fastenkf.io.template import MEMBER, resized
 
 # A part of the ensemble: a slice with step 1 for any of its dimensions.
 Region: TypeAlias = Mapping[Hashable, slice]
@@ -37,49 +35,46 @@ class EnsembleFiles:
     """The members at one time. It holds no open file and no values, and can be pickled.
 
     `template` is the ensemble with its coordinates and placeholders for the values. Its variables
-    have the dimensions of their `layouts`, with the members along `MEMBER`.
+    have the dimensions of their `layouts`, with the members along `MEMBER`. Those of `unplaced`
+    have no grid.
     """
-
-    template: xr.Dataset
 
     def __init__(self, paths: Sequence[Path], time: str | None, member_dim: str | None) -> None:
         check_distinct(paths, "a member")
-        self.files: list[MemberFile] = []
-        self.members = 0
-        # The dimension that is taken for the members only because it comes first.
-        self.guessed_member_dim: Hashable | None = None
-        for path in paths:
-            with open_stored(path) as stored:
-                dim = known_member_dim(stored, path, member_dim)
-                if dim is None and len(paths) == 1:
-                    dim = self.guessed_member_dim = guess_member_dim(stored, path)
-                file = MemberFile.of(stored, path, dim, self.members, time)
-                template, layouts = read_template(stored, file)
-            if self.files:
-                check_alike(path, template, paths[0], self.template)
-                self.template = with_wider_dtypes(self.template, template)
-            else:
-                self.template, self.layouts = template, layouts
-            self.files.append(file)
-            self.members = file.members.stop
+        found = Members(paths, time, member_dim)
+        self.files, self.guessed_member_dim = found.files, found.guessed_dim
+        self.members = self.files[-1].members.stop
         if not 2 <= self.members <= MOST_MEMBERS:
             raise InputError(
                 f"an ensemble has 2 to {MOST_MEMBERS:,} members, not {self.members:,} ({paths[0]})"
             )
-        self.template = resized(self.template, self.members)
-        self.undeclared_fills: dict[str, Array] = {}
+        self.template = resized(found.contents.template, self.members)
+        self.unplaced = resized(found.contents.unplaced, self.members)
+        self.layouts, self.land_masks = found.contents.layouts, found.contents.land_masks
+        self.placeholders: dict[str, Placeholders | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        # NumPy would pickle the placeholders at their full size.
-        return {**vars(self), "template": resized(self.template, 0)}
+        # NumPy would pickle the templates at their full size.
+        return vars(self) | {key: resized(vars(self)[key], 0) for key in ("template", "unplaced")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, template=resized(state["template"], state["members"]))
+        grown = {key: resized(state[key], state["members"]) for key in ("template", "unplaced")}
+        vars(self).update(state | grown)
 
     @property
     def date(self) -> cftime.datetime | None:
         """The time of the first member, if its file tells it."""
         return self.files[0].time.date
+
+    def file_of(self, member: int) -> MemberFile:
+        return next(file for file in self.files if member in file.members)
+
+    def field(self, name: str) -> xr.Variable:
+        return (self.template if name in self.layouts else self.unplaced).variables[name]
+
+    def box(self, name: str, region: Region | None = None) -> Box:
+        sizes = self.field(name).sizes.items()
+        return {dim: range(size)[(region or {}).get(dim, slice(None))] for dim, size in sizes}
 
     def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """These whole variables, in memory or lazy, with their coordinates."""
@@ -87,36 +82,58 @@ class EnsembleFiles:
         return self.template.drop_vars(others).copy(data=arrays)
 
     def find_undeclared_fills(self, names: Collection[str]) -> None:
-        """From now on, take a mark such as −9999 as missing if a first layer ends in it.
+        """From now on, take the points that hold no data in these variables as missing."""
+        with ExitStack() as stack:
+            store_of = cache(lambda k: stack.enter_context(_open(self.file_of(k))))
 
-        Among other values it may be a true one, but hardly as the least or the greatest.
-        """
-        for name in set(names) - set(self.undeclared_fills):
-            first = dict.fromkeys((MEMBER, *self.layouts[name].layer_dims), slice(0, 1))
-            layer = self.read([name], first)[name].ravel()
-            ends = np.unique([np.fmin.reduce(layer), np.fmax.reduce(layer)])
-            self.undeclared_fills[name] = ends[is_fill(ends)]
+            def read(name: str, member: int, part: slice) -> Array:
+                file, dims = self.file_of(member), self.field(name).dims
+                box = self.box(name, {MEMBER: slice(member, member + 1), dims[1]: part})
+                values = self._empty(name, box)
+                _read_into(values, store_of(file.members.start), file, name, box)
+                return values[0]
+
+            for name in [name for name in names if name not in self.placeholders]:
+                like, masks = self.field(name), self.land_masks
+                self.placeholders[name] = find_placeholders(name, like, partial(read, name), masks)
 
     def read(self, names: Collection[str], region: Region | None = None) -> dict[str, Array]:
         """The values in `region`, by default all of them, with NaN where they are missing."""
-        blocks = {name: self._block(name, region) for name in names}
-        require_memory("the ensemble", sum(self._nbytes(name, blocks[name]) for name in names))
-        arrays = {
-            name: np.empty([len(along) for along in block.values()], self.template[name].dtype)
-            for name, block in blocks.items()
-        }
+        boxes = {name: self.box(name, region) for name in names}
+        require_memory("the ensemble", sum(self._nbytes(name, boxes[name]) for name in names))
+        arrays = {name: self._empty(name, box) for name, box in boxes.items()}
 
-        def read_part(file: MemberFile, some: Collection[str]) -> None:
-            with reading(file.path), open_raw(file.location, "r") as handle:
+        def read_file(file: MemberFile, some: Collection[str]) -> None:
+            with _open(file) as store:
                 for name in some:
-                    variable, packing = raw_variable(handle, name)
-                    for key, part in file.pieces(variable, blocks[name], arrays[name]):
-                        part[...] = packing.unpack(np.asarray(variable[key]))
-                        for fill in self.undeclared_fills.get(name, ()):
-                            part[part == fill] = np.nan
+                    _read_into(arrays[name], store, file, name, boxes[name])
 
-        self._visit(read_part, names, region)
+        self._visit(read_file, names, region)
+        for name, (members, *box) in ((name, box.values()) for name, box in boxes.items()):
+            if found := self.placeholders.get(name):
+                mask = found.mask([slice(along.start, along.stop) for along in box])
+                np.copyto(arrays[name], np.nan, where=mask)
+            for member in range(len(members)):
+                blank_stray_marks(arrays[name][member : member + 1])
         return arrays
+
+    def differing(self, names: Collection[str]) -> list[str]:
+        """Those of these variables that are not the same in all members."""
+        digests: dict[str, set[int]] = {name: set() for name in names}
+        for file in self.files:
+            if pending := [name for name in names if len(digests[name]) < 2]:
+                with _open(file) as store:
+                    for name in pending:
+                        for member in file.members:
+                            if len(digests[name]) < 2:
+                                digests[name].add(self._digest(store, file, name, member))
+        return [name for name in names if len(digests[name]) > 1]
+
+    def fingerprint(self, names: Collection[str]) -> int:
+        """A number that tells the first member's values from those of another forecast."""
+        with _open(self.files[0]) as store:
+            digests = [self._digest(store, self.files[0], name, 0) for name in sorted(names)]
+        return zlib.crc32(str(digests).encode())
 
     def copy_to(self, targets: Sequence[Path]) -> None:
         """Copy each file byte for byte, so that whatever is not written again stays as it is."""
@@ -124,32 +141,39 @@ class EnsembleFiles:
             shutil.copyfile(file.location, target)
 
     def write(
-        self, targets: Sequence[Path], arrays: Mapping[str, Array], region: Region | None = None
-    ) -> Counter[str]:
+        self, targets: Sequence[Path], arrays: Mapping[str, Array], region: Region | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+    ) -> Counter[str]:  # fmt: skip
         """Store the values of `region` in the copies; counts those clipped to the stored range."""
         clipped: Counter[str] = Counter()
         target_of = dict(zip((file.path for file in self.files), targets, strict=True))
 
-        def write_part(file: MemberFile, some: Collection[str]) -> None:
-            with writing(), open_raw(target_of[file.path], "r+") as handle:
+        def write_file(file: MemberFile, some: Collection[str]) -> None:
+            with edit_store(target_of[file.path]) as store:
                 for name in some:
-                    variable, packing = raw_variable(handle, name)
-                    block = self._block(name, region)
-                    for key, part in file.pieces(variable, block, arrays[name]):
-                        variable[key], count = packing.repack(np.asarray(variable[key]), part)
+                    packing, limits = file.variables[name].packing, (bounds or {}).get(name)
+                    for piece in file.pieces(name, self.box(name, region), store.chunks(name)):
+                        values = piece.as_stored(arrays[name][piece.place])
+                        raw, count = packing.repack(store.read(name, piece.key), values, limits)
+                        store.write(name, piece.key, raw)
                         clipped[name] += count
 
-        self._visit(write_part, arrays, region)
+        self._visit(write_file, arrays, region)
         return +clipped
 
-    def _block(self, name: str, region: Region | None) -> Block:
-        sizes = self.template[name].sizes
-        return {
-            dim: range(size)[(region or {}).get(dim, slice(None))] for dim, size in sizes.items()
-        }
+    def _digest(self, store: Store, file: MemberFile, name: str, member: int) -> int:
+        digest = 0
+        for box in _slabs(self.box(name, {MEMBER: slice(member, member + 1)})):
+            _read_into(values := self._empty(name, box), store, file, name, box)
+            values[np.isnan(values)] = np.nan  # there are many kinds of NaN
+            digest = zlib.crc32(values.data, digest)
+        return digest
 
-    def _nbytes(self, name: str, block: Block) -> int:
-        return math.prod(map(len, block.values())) * self.template[name].dtype.itemsize
+    def _empty(self, name: str, box: Box) -> Array:
+        return np.empty([len(along) for along in box.values()], self.field(name).dtype)
+
+    def _nbytes(self, name: str, box: Box) -> int:
+        return math.prod(map(len, box.values())) * self.field(name).dtype.itemsize
 
     def _visit(
         self, task: Callable[[MemberFile, Collection[str]], None],
@@ -168,3 +192,21 @@ def check_distinct(paths: Sequence[Path], what: str) -> None:
     for path, count in Counter(path.resolve() for path in paths).items():
         if count > 1:
             raise InputError(f"{path} is given {count} times as {what}")
+
+
+def _open(file: MemberFile) -> Any:
+    return open_store(file.location, file.path)
+
+
+def _read_into(values: Array, store: Store, file: MemberFile, name: str, box: Box) -> None:
+    for piece in file.pieces(name, box, store.chunks(name)):
+        raw = store.read(name, piece.key)
+        piece.as_stored(values[piece.place])[...] = file.variables[name].packing.unpack(raw)
+
+
+def _slabs(box: Box) -> Iterator[Box]:
+    """One member's box, cut along its first axis into parts that take little memory."""
+    dim = list(box)[min(1, len(box) - 1)]
+    step = max(1, (1 << 22) * len(box[dim]) // max(1, math.prod(map(len, box.values()))))
+    for start in range(0, len(box[dim]), step):
+        yield box | {dim: box[dim][start : start + step]}

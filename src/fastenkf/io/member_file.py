@@ -2,24 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import netCDF4
+import numpy as np
 import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.containers.labelled.roles import fullest_dims, named_member_dim, role_of
 from fastenkf.io.packing import Packing
-from fastenkf.io.times import ChosenTime, choose_time
+from fastenkf.io.times import ChosenTime
 
 # The indices along each dimension of a variable, with the ensemble's members first.
-Block: TypeAlias = dict[Hashable, range]
+Box: TypeAlias = dict[Hashable, range]
 # Files are read and written in pieces of about this many values, to bound the scratch memory.
-_PIECE = 1 << 22
+_PIECE = 1 << 20
+
+
+class StoredVariable(NamedTuple):
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]  # as declared, in this machine's byte order
+    packing: Packing
+
+
+class Piece(NamedTuple):
+    """A part of a box that is read or written at once."""
+
+    key: tuple[slice, ...]  # in the stored variable
+    place: tuple[slice, ...]  # in the box
+    axes: tuple[int | None, ...]  # for each stored axis, the box's
+
+    def as_stored(self, values: Array) -> Array:
+        """A view of values of the shape of `place`, with the stored variable's axes."""
+        order = [axis for axis in self.axes if axis is not None]
+        turned = values.transpose([*order, *[0] * (0 not in order)])
+        turned = turned if 0 in order else turned[..., 0]
+        return np.expand_dims(turned, [k for k, axis in enumerate(self.axes) if axis is None])
 
 
 @dataclass(frozen=True)
@@ -29,36 +53,29 @@ class MemberFile:
     member_dim: Hashable | None
     members: range  # their numbers in the ensemble
     time: ChosenTime
-
-    @classmethod
-    def of(
-        cls, stored: xr.Dataset, path: Path, member_dim: Hashable | None, first: int,
-        time: str | None,
-    ) -> MemberFile:  # fmt: skip
-        count = 1 if member_dim is None else stored.sizes[member_dim]
-        chosen = choose_time(stored, path, time, "--time", keep=member_dim)
-        return cls(path, path.resolve(), member_dim, range(first, first + count), chosen)
+    variables: Mapping[str, StoredVariable]
 
     def among(self, wanted: range) -> range:
         """Those of the wanted members that this file holds."""
         return range(max(wanted.start, self.members.start), min(wanted.stop, self.members.stop))
 
-    def pieces(
-        self, variable: netCDF4.Variable, block: Block, values: Array
-    ) -> Iterator[tuple[tuple[int | slice, ...], Array]]:
-        """Keys into a stored variable, each with the view of the block's `values` that it fits."""
-        wanted, *_ = block.values()
-        held, step = self.among(wanted), max(1, _PIECE // max(1, values[0].size))
-        where: dict[Hashable, Any] = {dim: _as_slice(along) for dim, along in block.items()}
-        where.update(self.time.index)
-        for members in (held[start : start + step] for start in range(0, len(held), step)):
-            where[self.member_dim] = _as_slice(members, self.members.start)
-            dims = [self.member_dim, *list(block)[1:]]
-            part = values[_as_slice(members, wanted.start)]
-            if self.member_dim not in variable.dimensions:
-                dims, part = dims[1:], part[0, ...]
-            order = [dims.index(dim) for dim in variable.dimensions if dim in dims]
-            yield tuple(where[dim] for dim in variable.dimensions), part.transpose(order)
+    def pieces(self, name: str, box: Box, chunks: Sequence[int] | None) -> Iterator[Piece]:
+        """This file's part of a box. No chunk is cut, since each is unpacked whole."""
+        dims, (wanted, *others) = self.variables[name].dims, box.values()
+        held, first = self.among(wanted), self.members.start
+        spans = [range(held.start - first, held.stop - first), *others]
+        origins = [wanted.start - first, *(span.start for span in others)]
+        own = [self.member_dim, *list(box)[1:]]
+        axes = tuple(own.index(dim) if dim in own else None for dim in dims)
+        stored = [
+            range(at := self.time.index[dim], at + 1) if axis is None else spans[axis]
+            for dim, axis in zip(dims, axes, strict=True)
+        ]
+        for key in _cut(stored, chunks or [1] * len(dims)):
+            along = {axis: part for axis, part in zip(axes, key, strict=True) if axis is not None}
+            parts = [along.get(axis, slice(0, 1)) for axis in range(len(own))]
+            place = [slice(p.start - o, p.stop - o) for p, o in zip(parts, origins, strict=True)]
+            yield Piece(key, tuple(place), axes)
 
 
 def known_member_dim(stored: xr.Dataset, path: Path, given: str | None) -> Hashable | None:
@@ -79,18 +96,14 @@ def guess_member_dim(stored: xr.Dataset, path: Path) -> Hashable:
     return dims[0]
 
 
-def open_raw(path: Path, mode: Any) -> netCDF4.Dataset:
-    """The file in the NetCDF library itself, which xarray cannot change in place."""
-    handle = netCDF4.Dataset(path.resolve(), mode)
-    handle.set_auto_maskandscale(False)
-    return handle
-
-
-def raw_variable(handle: netCDF4.Dataset, name: str) -> tuple[Any, Packing]:
-    variable = handle.variables[name]
-    attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
-    return variable, Packing.of(variable.dtype, attrs)
-
-
-def _as_slice(indices: range, origin: int = 0) -> slice:
-    return slice(indices.start - origin, indices.stop - origin)
+def _cut(spans: list[range], chunks: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    sizes = [len(span) for span in spans]
+    cuts = []
+    for axis, (span, chunk) in enumerate(zip(spans, chunks, strict=True)):
+        edges = [span.start, span.stop]
+        if math.prod(sizes) > _PIECE:
+            step = chunk * max(1, _PIECE * sizes[axis] // math.prod(sizes) // chunk)
+            edges[1:1] = range(span.start // step * step + step, span.stop, step)
+            sizes[axis] = min(step, sizes[axis])
+        cuts.append([slice(*ends) for ends in itertools.pairwise(edges) if ends[0] < ends[1]])
+    return itertools.product(*cuts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,13 +10,13 @@ from pathlib import Path
 import xarray as xr
 
 from fastenkf._support.errors import InputError
-from fastenkf.containers.labelled.coordinates import level_coordinates
-from fastenkf.containers.labelled.roles import role_of
-from fastenkf.io import packing
-from fastenkf.io.classic_size import promised_size
+from fastenkf.containers.labelled.coordinates import level_coordinates, placing_names
+from fastenkf.io.classic import promised_size
 from fastenkf.io.packing import Packing
+from fastenkf.io.packing_attributes import ATTRIBUTES
 
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
+_NOT_THE_FILES_FAULT = (errno.EACCES, errno.EMFILE, errno.ENFILE)
 _OTHER_FORMATS = {
     b"GRIB": "GRIB; convert it to NetCDF first",
     b"BUFR": "BUFR; convert it to CSV or NetCDF first",
@@ -23,6 +24,14 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
 }
+
+
+class _Engine(xr.backends.NetCDF4BackendEntrypoint):
+    """Given an engine by its name, xarray would load every other that is installed."""
+
+    open_dataset_parameters = (
+        "mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords",
+    )  # fmt: skip
 
 
 def is_netcdf(path: Path) -> bool:
@@ -34,17 +43,41 @@ def is_netcdf(path: Path) -> bool:
     return start in (*_CLASSIC, _HDF5)
 
 
+def check_whole(location: Path, path: Path) -> bool:
+    """Refuses what is not NetCDF or is cut short. Returns whether it has a classic format."""
+    shown = path if path.resolve() == location else location
+    if not is_netcdf(shown):
+        raise InputError(f"{path} is not a NetCDF file")
+    if is_classic := _first_bytes(shown) in _CLASSIC:
+        _check_length(shown)
+    return is_classic
+
+
 @contextmanager
 def open_stored(path: Path) -> Iterator[xr.Dataset]:
     """The file's variables, unread and as they are stored."""
-    if not is_netcdf(path):
-        raise InputError(f"{path} is not a NetCDF file")
-    if _first_bytes(path) in _CLASSIC:
-        _check_length(path)
-    with reading(path):
-        dataset = xr.open_dataset(path.resolve(), engine="netcdf4", decode_cf=False, cache=False)
+    check_whole(path, path)
+    with opening(path):
+        dataset = xr.open_dataset(path.resolve(), engine=_Engine, decode_cf=False, cache=False)
+    for variable in dataset.variables.values():
+        if (key := "least_significant_digit") in variable.encoding:
+            variable.attrs[key] = variable.encoding[key]
     with dataset, reading(path):
         yield dataset
+
+
+@contextmanager
+def opening(path: Path) -> Iterator[None]:
+    """A damaged header makes the libraries fail in any way, all of which name the file here."""
+    try:
+        with reading(path):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _NOT_THE_FILES_FAULT:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise _damaged(path, error) from None
 
 
 @contextmanager
@@ -52,11 +85,10 @@ def reading(path: Path) -> Iterator[None]:
     """Turns the NetCDF library's errors into one that names the file."""
     try:
         yield
-    except (OSError, RuntimeError) as error:
-        if "NetCDF" not in str(error):
+    except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
+        if "NetCDF" not in str(error) and not isinstance(error, UnicodeError):
             raise
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} is truncated or damaged ({reason})") from None
+        raise _damaged(path, error) from None
 
 
 @contextmanager
@@ -75,24 +107,23 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
 
 
 def plain_attrs(variable: xr.Variable) -> dict[Hashable, object]:
-    return {key: value for key, value in variable.attrs.items() if key not in packing.ATTRIBUTES}
+    return {key: value for key, value in variable.attrs.items() if key not in ATTRIBUTES}
 
 
 def read_coordinates(stored: xr.Dataset) -> dict[Hashable, xr.Variable]:
     """The numeric variables that place values in space."""
-    roles = {name: role_of(stored, name) for name in stored.variables}
-    is_projected = {"x", "y"} <= set(roles.values())
-    # With more dimensions than these, a variable called "depth" or "x" is a field.
-    most_dims: dict[str | None, int] = {"lat": 4, "lon": 4, "level": 0}
-    most_dims |= {"x": 1, "y": 1} if is_projected else {}
-    found = {
-        name: variable
-        for name, variable in stored.variables.items()
-        if variable.dtype.kind in "fiu"
-        and (variable.dims == (name,) or variable.ndim <= most_dims.get(roles[name], -1))
-    }
+    found = {name: stored.variables[name] for name in placing_names(stored)}
     found |= level_coordinates(stored, stored.variables)
-    return {name: unpacked(variable) for name, variable in found.items()}
+    # Of a grid mapping only the attributes count, and its value may be text.
+    return {
+        name: unpacked(one) if one.dtype.kind in "fiu" else xr.Variable((), 0, plain_attrs(one))
+        for name, one in found.items()
+    }
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    reason = str(getattr(error, "strerror", None) or error or type(error).__name__)
+    return InputError(f"{path} is truncated or damaged ({' '.join(reason.split())[:120]})")
 
 
 def _first_bytes(path: Path) -> bytes:

@@ -3,24 +3,43 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf.containers.labelled.layout import Layout, find_layouts
+from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names
+from fastenkf.containers.labelled.not_data import land_mask_names
 from fastenkf.containers.labelled.roles import units_of
 from fastenkf.io.member_file import MemberFile
-from fastenkf.io.netcdf import plain_attrs, read_coordinates
-from fastenkf.io.packing import Packing
+from fastenkf.io.netcdf import plain_attrs, read_coordinates, unpacked
 
 MEMBER = "member"
 
 
-def read_template(stored: xr.Dataset, file: MemberFile) -> tuple[xr.Dataset, dict[str, Layout]]:
-    """The file's state, with placeholders for values, and how each variable lies."""
+class Contents(NamedTuple):
+    """What a file holds at one time. Variables have placeholders, with the members first."""
+
+    template: xr.Dataset  # the state, with its coordinates
+    layouts: dict[str, Layout]
+    unplaced: xr.Dataset  # the variables that would be state if they had a grid
+    land_masks: list[xr.Variable]
+
+    def joined(self, other: Contents, path: Path, other_path: Path) -> Contents:
+        """These contents, checked against another member's, with types that hold both."""
+        _check_alike(other_path, other.template, path, self.template)
+        shared = [
+            name
+            for name, one in self.unplaced.variables.items()
+            if name in other.unplaced and _sizes(one) == _sizes(other.unplaced.variables[name])
+        ]
+        template = _with_wider_dtypes(self.template, other.template)
+        return self._replace(template=template, unplaced=self.unplaced[shared])
+
+
+def read_contents(stored: xr.Dataset, file: MemberFile) -> Contents:
     stored = stored.isel(file.time.index)
     coordinates = read_coordinates(stored)
     coordinates.pop(file.member_dim, None)
@@ -28,14 +47,14 @@ def read_template(stored: xr.Dataset, file: MemberFile) -> tuple[xr.Dataset, dic
     for name, variable in stored.variables.items():
         if name in coordinates or variable.dtype.kind not in "fiu" or not variable.ndim:
             continue
-        packing = Packing.of(variable.dtype, variable.attrs)
+        packing = file.variables[str(name)].packing
         is_quantity = variable.dtype.kind == "f" or packing.is_scaled
         is_field = variable.dims != (name,) and len(set(variable.dims)) == variable.ndim
         if is_quantity and is_field:
             nothing = _placeholder(packing.dtype, variable.shape)
             field = xr.Variable(variable.dims, nothing, plain_attrs(variable))
             fields[name] = field if file.member_dim else field.set_dims((MEMBER, *field.dims))
-    dataset = xr.Dataset(fields, coordinates)
+    dataset = xr.Dataset(fields, coordinates, stored.attrs)
     if file.member_dim not in (None, MEMBER):
         if MEMBER in dataset.dims or MEMBER in dataset.variables:
             raise InputError(f"{file.path} has members along {file.member_dim!r} and {MEMBER!r}")
@@ -48,8 +67,17 @@ def read_template(stored: xr.Dataset, file: MemberFile) -> tuple[xr.Dataset, dic
     template = xr.Dataset(
         {name: dataset.variables[name].transpose(*one.dims) for name, one in layouts.items()},
         {name: first.variables[name] for name in coordinates},
+        stored.attrs,
     )
-    return template, {str(name): layout for name, layout in layouts.items()}
+    unplaced = {
+        name: dataset.variables[name].transpose(MEMBER, ...)
+        for name in unplaced_names(dataset, layouts, MEMBER)
+    }
+    masks = [stored.variables[name] for name in land_mask_names(stored)]
+    return Contents(
+        template, {str(name): layout for name, layout in layouts.items()}, xr.Dataset(unplaced),
+        [_as_mask(mask.isel({file.member_dim: 0}, missing_dims="ignore")) for mask in masks],
+    )  # fmt: skip
 
 
 def resized(template: xr.Dataset, members: int) -> xr.Dataset:
@@ -57,17 +85,17 @@ def resized(template: xr.Dataset, members: int) -> xr.Dataset:
         name: (field.dims, _placeholder(field.dtype, (members, *field.shape[1:])), field.attrs)
         for name, field in template.data_vars.items()
     }
-    return xr.Dataset(fields, template.coords)
+    return xr.Dataset(fields, template.coords, template.attrs)
 
 
-def check_alike(path: Path, new: xr.Dataset, first_path: Path, first: xr.Dataset) -> None:
+def _check_alike(path: Path, new: xr.Dataset, first_path: Path, first: xr.Dataset) -> None:
     def refuse(difference: str) -> InputError:
         return InputError(f"member {path} differs from {first_path}: {difference}")
 
     for name in sorted({*new.data_vars} ^ {*first.data_vars}, key=str):
         raise refuse(f"only one of them has the variable {name!r}")
     for name in first.data_vars:
-        sizes = [dict(list(one[name].sizes.items())[1:]) for one in (new, first)]
+        sizes = [_sizes(one.variables[name]) for one in (new, first)]
         if sizes[0] != sizes[1]:
             raise refuse(f"{name!r} has the grid {sizes[0]}, not {sizes[1]}")
         if units_of(new[name]) != units_of(first[name]):
@@ -83,11 +111,20 @@ def check_alike(path: Path, new: xr.Dataset, first_path: Path, first: xr.Dataset
             raise refuse(f"their grids differ in the coordinate {name!r}")
 
 
-def with_wider_dtypes(template: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+def _with_wider_dtypes(template: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     wider = [n for n, v in other.data_vars.items() if v.dtype.itemsize > template[n].dtype.itemsize]
     return template.assign(
         {name: other.variables[name].transpose(*template[name].dims) for name in wider}
     )
+
+
+def _sizes(variable: xr.Variable) -> dict[Any, int]:
+    return dict(list(variable.sizes.items())[1:])
+
+
+def _as_mask(stored: xr.Variable) -> xr.Variable:
+    mask = unpacked(stored)
+    return mask.copy(data=mask.values.astype(np.float32))
 
 
 def _placeholder(dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:

@@ -7,10 +7,9 @@ output, and its blocks are simply made again.
 from __future__ import annotations
 
 import math
-import threading
 import uuid
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,16 +21,15 @@ import numpy as np
 from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges, reporting_progress
 from fastenkf.analysis import Result
-from fastenkf.engines.dask import chunking
 from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
 from fastenkf.cli.analyze.storage import Storage
 from fastenkf.containers import Field
+from fastenkf.engines.dask import chunking
 from fastenkf.io.ensemble import EnsembleFiles, Region
 from fastenkf.io.netcdf import open_stored
 from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.packing import Bounds
 
-# The NetCDF library is not safe with several threads, which a worker may have.
-_NETCDF = threading.Lock()
 # How many times over the tiles may read a file's own chunks, which are unpacked whole.
 _MOST_REREADS = 4
 
@@ -67,8 +65,9 @@ class ClusterStorage(Storage):
         return differ(middle) or differ(members)
 
     def write(
-        self, forecast: EnsembleFiles, targets: Sequence[Path], result: Result, names: Sequence[str]
-    ) -> Counter[str]:
+        self, forecast: EnsembleFiles, targets: Sequence[Path], result: Result,
+        names: Sequence[str], bounds: Mapping[str, Bounds],
+    ) -> Counter[str]:  # fmt: skip
         """Run the analysis, store each block as it arrives, and fill in the diagnostics."""
         assert isinstance(result.diagnostics, LazyDiagnostics)
         pending, read_diagnostics = result.diagnostics._pending, result.diagnostics._read
@@ -85,8 +84,8 @@ class ClusterStorage(Storage):
         def write_next(*_: int) -> None:
             future = next(arriving)
             name, region = place_of[future.key]
-            with reporting_progress(lambda *_: None), _NETCDF:
-                clipped.update(forecast.write(targets, {name: future.result()}, region))
+            with reporting_progress(lambda *_: None):
+                clipped.update(forecast.write(targets, {name: future.result()}, region, bounds))
 
         map_ranges(write_next, len(blocks), step=1, threads=1)
         read_diagnostics(self._client.gather(futures))
@@ -125,5 +124,4 @@ def _regions(forecast: EnsembleFiles, name: str, chunks: chunking.Chunks) -> lis
 
 
 def _read_block(forecast: EnsembleFiles, name: str, region: Region) -> Array:
-    with _NETCDF:
-        return forecast.read([name], region)[name]
+    return forecast.read([name], region)[name]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,11 +12,19 @@ from typing import Any
 
 from fastenkf._support.errors import InputError
 from fastenkf.cli.analyze.options import INPUTS, OUTPUTS
+from fastenkf.cli.commit import flush, uninterrupted
 from fastenkf.cli.output import whole_file, whole_folder
+
+_NOT_NETCDF = {
+    ".zarr", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".bufr", ".csv", ".tsv", ".txt",
+    ".json", ".parquet", ".xlsx", ".npy", ".npz", ".mat", ".pkl", ".tif", ".tiff", ".png", ".pdf",
+    ".zip", ".gz", ".bz2", ".xz", ".tar",
+}  # fmt: skip
+_OWN_FORMAT = ("plot", "obs_out")
 
 
 class Destinations:
-    """Refuses at once what cannot be written. Closing `stack` without an error names the files.
+    """Refuses at once what cannot be written. `commit` names the files.
 
     `paths` holds the outputs as the user gave them, by option.
     """
@@ -28,6 +37,14 @@ class Destinations:
         inputs = [path for one in given for path in (one if isinstance(one, list) else [one])]
         _check_apart(inputs, [*analyses, *others.values()])
         self.paths = {"output": output, **others}
+        for option, path in self.paths.items():
+            is_copy = option == "output" and path.suffix == arguments.forecast[0].suffix
+            if path.suffix.lower() in _NOT_NETCDF and option not in _OWN_FORMAT and not is_copy:
+                raise InputError(
+                    f"cannot write {path}: it would be NetCDF, not {path.suffix}; end it in .nc"
+                )
+        self.stale = _stale_members(output, names)
+        self._stack = stack = stack.enter_context(ExitStack())
         if names:
             analyses = stack.enter_context(whole_folder(output, names, overwrite=overwrite))
         else:
@@ -44,6 +61,20 @@ class Destinations:
         except OSError as error:
             raise OSError(f"cannot write {self.paths[option]}: {error.strerror or error}") from None
 
+    def abandon(self, option: str) -> None:
+        """Go on without this output."""
+        del self.paths[option]
+        self._scratch.pop(option)[0].unlink(missing_ok=True)
+
+    def commit(self) -> None:
+        """A full disk may show only now, so all are on disk before the first gets its name."""
+        for option in self.paths:
+            with self.writing(option) as paths:
+                for path in paths:
+                    flush(path)
+        with uninterrupted():
+            self._stack.close()
+
 
 def _given(arguments: Namespace, options: tuple[str, ...]) -> dict[str, Any]:
     return {option: path for option in options if (path := getattr(arguments, option))}
@@ -57,6 +88,19 @@ def _member_names(paths: list[Path]) -> list[str]:
         return [path.name for path in paths]
     absolute = [os.path.abspath(path) for path in paths]
     return [os.path.relpath(path, os.path.commonpath(absolute)) for path in absolute]
+
+
+def _stale_members(folder: Path, names: list[str]) -> list[Path]:
+    """What the folder holds besides, under a member's name but for the numbers."""
+    shapes = {re.sub(r"\d+", "0", name) for name in names}
+    written = {folder / name for name in names}
+    depths = {len(Path(name).parts) for name in names}
+    return sorted(
+        path
+        for depth in depths
+        for path in folder.glob("/".join("*" * depth))
+        if path not in written and re.sub(r"\d+", "0", str(path.relative_to(folder))) in shapes
+    )
 
 
 def _check_apart(inputs: list[Path], outputs: list[Path]) -> None:

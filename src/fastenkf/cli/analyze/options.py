@@ -16,10 +16,14 @@ from fastenkf.cli.analyze.flag_values import name_list
 PARTS = (observation_flags, settings, filters)
 INPUTS = ("forecast", *(flag for part in PARTS for flag in part.INPUTS))
 OUTPUTS = ("plot", "obs_out", *(flag for part in PARTS for flag in part.OUTPUTS))
+_EXAMPLE = """example:
+  fastenkf analyze member*.nc --obs stations.csv --method letkf --radius 500km -o analysed"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "fastenkf analyze FORECAST... --obs FILE -o OUT [options]"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.description = f"{parser.description}\n\n{_EXAMPLE}"
     # Else argparse takes a value such as "-2:35" or "-1e30" for an option.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument(

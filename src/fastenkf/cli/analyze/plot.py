@@ -34,6 +34,13 @@ class Picture:
         self.rows = [_Row(ensemble, layouts[one.variable], one) for one in sets[:_MOST_ROWS]]
 
     def save(self, path: Path, result: Result) -> None:
+        import matplotlib
+
+        # Units and names come from the files, and a dollar sign in them is no formula.
+        with matplotlib.rc_context({"text.parse_math": False}):
+            self._drawn(result).savefig(path)
+
+    def _drawn(self, result: Result) -> Any:
         if result.displacement is not None:
             figure = new_figure(15, 4.2)
             self.rows[0].draw_morphing(figure, result)
@@ -43,7 +50,7 @@ class Picture:
             for number, row in enumerate(self.rows):
                 panels = [figure.add_subplot(len(self.rows), 3, 3 * number + k) for k in (1, 2, 3)]
                 row.draw(panels, result.ensemble, found[number])
-        figure.savefig(path)
+        return figure
 
 
 class _Row:

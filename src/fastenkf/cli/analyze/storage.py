@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from fastenkf.analysis import Result
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.packing import Bounds
 
 
 class Storage:
@@ -29,7 +30,9 @@ class Storage:
         return any(not np.array_equal(one, members[0], equal_nan=True) for one in members[1:])
 
     def write(
-        self, forecast: EnsembleFiles, targets: Sequence[Path], result: Result, names: Sequence[str]
-    ) -> Counter[str]:
+        self, forecast: EnsembleFiles, targets: Sequence[Path], result: Result,
+        names: Sequence[str], bounds: Mapping[str, Bounds],
+    ) -> Counter[str]:  # fmt: skip
         """Store these variables in the copies of the files, and count the clipped values."""
-        return forecast.write(targets, {name: result.ensemble[name].data for name in names})
+        arrays = {name: result.ensemble[name].data for name in names}
+        return forecast.write(targets, arrays, bounds=bounds)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from fastenkf._support.errors import InputError
 from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import units_of
@@ -24,7 +24,8 @@ def forecast_lines(forecast: EnsembleFiles, notes: Sequence[str]) -> list[str]:
     when = f" at {dates[0]}" if len(dates) == 1 else ""
     if len(dates) > 1:
         notes = [f"the members are of different times, {dates[0]} to {dates[-1]}", *notes]
-    for name, fills in forecast.undeclared_fills.items():
+    for name, found in forecast.placeholders.items():
+        fills = found.values[:4] if found else ()
         notes = [*notes, *(f"{fill:g} in {name} is taken to be missing" for fill in fills)]
     return [
         f"Forecast: {forecast.members} members in {where}{when}",
@@ -101,18 +102,27 @@ def concerns(
     return messages
 
 
-def in_terms_of_files(message: str, sets: Sequence[ObservationSet], paths: Sequence[Path]) -> str:
+def stale_members(paths: Sequence[Path]) -> list[str]:
+    if not paths:
+        return []
+    shown = [*paths] if len(paths) <= 4 else [*paths[:2], "...", paths[-1]]
+    return [
+        f"the output folder also holds {len(paths):,} stale member(s) that this run did not "
+        f"write: {', '.join(map(str, shown))}"
+    ]
+
+
+def refusal(error: InputError, sets: Sequence[ObservationSet], forecast: EnsembleFiles) -> str:
     """A message of the library, with files in place of the numbers of sets and members."""
-
-    def observations(match: re.Match[str]) -> str:
-        one = sets[int(match[1])]
-        return f"{one.name} in {one.path}"
-
-    message = re.sub(r"observation set (\d+) \(\w+\)", observations, message)
-    member = re.search(r"in member (\d+)", message)
-    if member and 1 < len(paths) > int(member[1]):
-        message = message.replace(member[0], f"{member[0]} ({paths[int(member[1])]})")
-    return message + "; --variables can leave it out" * bool(member)
+    message = str(error)
+    if error.observation_set is not None:
+        one = sets[error.observation_set]
+        message = f"{one.name} in {one.path}: {error.cause}"
+    if error.member is not None and len(forecast.files) > 1:
+        message = f"{forecast.file_of(error.member).path}: {message}"
+    is_observed = any(one.variable == error.variable for one in sets)
+    can_go = error.kind == "not finite" and not is_observed
+    return message + "; --variables can leave it out" * can_go
 
 
 def _drops(one: ObservationSet, found: ObservationDiagnostics) -> str:
