@@ -170,6 +170,7 @@ class EnsembleFiles:
         return digest
 
     def _empty(self, name: str, box: Box) -> Array:
+        require_memory("the ensemble", self._nbytes(name, box))
         return np.empty([len(along) for along in box.values()], self.field(name).dtype)
 
     def _nbytes(self, name: str, box: Box) -> int:
