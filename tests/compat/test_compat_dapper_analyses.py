@@ -34,7 +34,7 @@ def assert_same_local(E, *arguments):
     own = E.copy(order="K")
     found, stats = ours.local_analyses(own, *arguments)
     assert found is own
-    assert stats == expected_stats
+    assert stats == pytest.approx(expected_stats, abs=1e-10)
     assert_allclose(found, expected, rtol=0, atol=1e-10)
     return found
 
@@ -60,6 +60,36 @@ def test_the_local_analysis_equals_dappers(rng, kind, taper, batch):
     domains = nd_Id_localization((30,), (batch,), OBSERVED)(1.2, "x2y", taper)
     found = assert_same_local(E, Eo, noise(kind, rng).C, y, *domains)
     assert_array_equal(found[:, 23], E[:, 23])
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("kind", ["diag", "full"])
+@pytest.mark.parametrize(("xN", "g"), [(1.0, 0), (2.5, 1)])
+@pytest.mark.parametrize(("members", "radius"), [(2, 1.2), (4, 1.2), (7, 9), (30, 2)])
+def test_the_adaptive_inflation_equals_dappers(rng, members, radius, xN, g, kind):
+    E, Eo, y = forecast(rng, members)
+    domains = nd_Id_localization((30,), (2,), OBSERVED)(radius, "x2y")
+    R = noise(kind, rng).C
+    found = assert_same_local(E, Eo, R, y, *domains, map, xN, g)
+    assert not np.allclose(found, ours.local_analyses(E, Eo, R, y, *domains)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("R", "setting"),
+    [
+        (CovMat(np.ones((8, 8)) + np.diag(np.arange(8) > 3)), "singular"),
+        (CovMat(np.arange(8.0)), "singular"),
+        (CovMat(np.arange(1.0, 9), trunc=0.9), "truncated"),
+    ],
+)
+def test_an_odd_R_is_left_to_dapper_with_one_warning(rng, monkeypatch, R, setting):
+    monkeypatch.setattr(ours.analyses, "_announced", set())
+    E, Eo, y = forecast(rng)
+    arguments = E, Eo, GaussRV(C=R), y, "Sqrt svd" if setting == "truncated" else "DEnKF"
+    with pytest.warns(UserWarning, match=setting) as caught:  # noqa: PT031
+        assert_same_local(E, Eo, R, y, *nd_Id_localization((30,), (2,), OBSERVED)(2, "x2y"))
+        assert_array_equal(ours.EnKF_analysis(*arguments), theirs.EnKF_analysis(*arguments))
+    assert len(caught) == 1
 
 
 def test_a_plane_in_fortran_order_on_threads_equals_dappers(rng):
@@ -121,16 +151,14 @@ def test_float32_stays_float32(rng):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"xN": 2.0}, "xN"),
+        ({"xN": -2.0}, "xN"),
+        ({"xN": 2.0, "g": -7}, "g must"),
         ({"E": np.ones((7, 30), int)}, "E must be a writable array of floats"),
         ({"E": np.full((7, 30), np.nan)}, "E is not finite"),
         ({"E": np.ones((1, 30))}, "at least 2 members"),
         ({"Eo": np.ones((8, 7))}, r"Eo has shape \(8, 7\)"),
         ({"y": np.full(8, np.nan)}, "y is not finite"),
         ({"R": 0}, "covariance"),
-        ({"R": CovMat(np.ones((8, 8)))}, "singular"),
-        ({"R": CovMat(np.arange(8.0))}, "singular"),
-        ({"R": CovMat(np.ones(8), trunc=0.9)}, "trunc"),
         ({"state_batches": [[30]]}, "state_batches"),
         ({"obs_taperer": lambda batch: ([8], [1.0])}, "obs_taperer"),
         ({"obs_taperer": lambda batch: ([0, 1], [1.0])}, "one weight for each"),

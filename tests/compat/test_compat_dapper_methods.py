@@ -49,6 +49,10 @@ def moving_network():
     [
         lambda da: da.LETKF(7, 4, infl=1.04, rot=True),
         lambda da: da.LETKF(N=6, loc_rad=4, taper="Step", fnoise_treatm="Sqrt-Core"),
+        lambda da: da.LETKF(7, 4, xN=2.0, infl="-N"),
+        lambda da: da.EnKF_N(24, rot=True),
+        lambda da: da.EnKF_N(5, dual=True, xN=2.0, g=1),
+        lambda da: da.EnKF_N(50, Hess=True, infl=1.01),
         lambda da: da.EnKF("PertObs", 30, infl=1.06),
         lambda da: da.EnKF("DEnKF", N=20),
         lambda da: da.EnKF("Sqrt", N=20, infl=1.04, rot=True),
@@ -61,13 +65,14 @@ def test_an_experiment_follows_dappers_own_cycle_by_cycle(make, network):
     assert_allclose(found.stats.mu.a, expected.stats.mu.a, rtol=0, atol=1e-10)
     assert_allclose(found.stats.spread.a, expected.stats.spread.a, rtol=0, atol=1e-10)
     assert set(found.avrgs) == set(expected.avrgs)
-    name = "ad_inf" if found.da_method == "LETKF" else "trHK"
-    series = [getattr(xp.stats, name) for xp in (found, expected)]
-    values = [one.a if hasattr(one, "a") else one.array for one in series]  # 1.8, or 1.7
-    assert_allclose(*values, rtol=0, atol=1e-10, equal_nan=False)
+    names = {"LETKF": ["ad_inf"], "EnKF": ["trHK"], "EnKF_N": ["trHK", "infl"]}
+    for name in names[found.da_method]:
+        series = [getattr(xp.stats, name) for xp in (found, expected)]
+        values = [one.a if hasattr(one, "a") else one.array for one in series]  # 1.8, or 1.7
+        assert_allclose(*values, rtol=0, atol=1e-10, equal_nan=False)
 
 
-@pytest.mark.parametrize("name", ["EnKF", "LETKF"])
+@pytest.mark.parametrize("name", ["EnKF", "EnKF_N", "LETKF"])
 def test_the_arguments_are_dappers(name):
     def arguments(da):
         return [(f.name, f.default, f.kw_only) for f in dataclasses.fields(getattr(da, name))]
@@ -106,7 +111,7 @@ def test_all_our_filters_run_in_an_experiment_list(errors_only):
     xps += ours.PiEnKF(40, variant="perturbed-symmetric", infl=1.2)
     xps += ours.ResamplingLETKF(8, 4, scale=0.25)
     xps += ours.ResamplingLETKF(8, 4, criterion="orthogonal", scale=0.25)
-    xps += dapper.da_methods.Climatology()
+    xps += ours.Climatology()
     for xp in xps:
         xp.seed = 3
     xps.launch(lorenz96(cycles=60), save_as=False, liveplots=False, fail_gently=False)
@@ -171,16 +176,41 @@ def test_the_local_methods_are_the_librarys(xp, method):
     assert_allclose(xp.stats.spread.a[0], expected.std(axis=0, ddof=1), rtol=0, atol=1e-10)
 
 
-def test_an_option_that_we_lack_is_named():
-    with pytest.raises(fe.InputError, match="Serial ESOPS"):
-        ours.EnKF("Serial ESOPS", 28)
-    with pytest.raises(fe.InputError, match="xN"):
-        ours.LETKF(7, 4, xN=2.0)
+def test_every_name_that_is_not_replaced_is_dappers_own():
+    starred = {}
+    exec("from fastenkf.compat.dapper import *", starred)
+    for name, own in vars(dapper.da_methods).items():
+        if name[0] != "_":
+            assert starred[name] is getattr(ours, name)
+            assert (starred[name] is own) == (name not in ("EnKF", "EnKF_N", "LETKF"))
+    assert ours.post_process is theirs.post_process
+    assert not hasattr(ours, "Nothing")
+
+
+@pytest.mark.parametrize(
+    ("make", "trunc"),
+    [
+        (lambda da: da.EnKF("Serial ESOPS", 28), 1.0),
+        (lambda da: da.EnKF_N(10), 0.9),
+        (lambda da: da.LETKF(7, 4, xN=2.0), 0.9),
+    ],
+)
+def test_what_we_cannot_accelerate_runs_dappers_code_with_one_warning(make, trunc, monkeypatch):
+    warned = []
+    monkeypatch.setattr(ours.analyses, "_announced", set())
+    monkeypatch.setattr(ours.analyses.warnings, "warn", lambda text, *_, **__: warned.append(text))
+    R = dapper.tools.matrices.CovMat(np.linspace(1, 2, 20), trunc=trunc)
+    HMM = lorenz96(cycles=2, Obs=observing(np.arange(0, 40, 2), mods.GaussRV(C=R)))
+    expected = run(make(theirs), HMM).stats.mu.a
+    for _ in range(2):
+        assert_allclose(run(make(ours), HMM).stats.mu.a, expected, rtol=0, atol=1e-12)
+    assert sum("DAPPER's own code" in str(text) for text in warned) == 1
 
 
 @pytest.mark.parametrize(
     ("xp", "extra", "cause"),
     [
+        (ours.EnKF("Root", 6), {}, "upd_a must name"),
         (ours.LETKF(6, 4), {}, "needs Obs.localizer"),
         (ours.SpectralEnKF(6), {}, "needs Obs.linear"),
         (ours.SpectralEnKF(6), {"linear": lambda x: np.diag(2 * x)}, "needs a linear Obs"),

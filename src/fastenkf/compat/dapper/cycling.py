@@ -26,6 +26,12 @@ def ensemble_method(cls: type[T]) -> type[T]:
     return type(cls.__name__, (da_method, ens_method), body)
 
 
+def run_as(kind: Any, xp: Any, HMM: Any, xx: Array, yy: Array) -> None:
+    """Run the experiment `xp`, whose statistics are set up, by the code of DAPPER's `kind`."""
+    bare = kind._assimilate if isinstance(da_method, type) else kind.assimilate.__wrapped__
+    bare(xp, HMM, xx, yy)
+
+
 def cycle(xp: Any, HMM: Any, analysis: Callable[[Array, Any, int], Array]) -> None:
     """Run the experiment `xp`, with `analysis(E, Obs, ko)` at each observation time."""
     E = HMM.X0.sample(xp.N)

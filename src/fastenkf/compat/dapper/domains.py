@@ -58,6 +58,11 @@ class Domains:
     def reach(self) -> Reach:
         return Reach.lists(self.starts, self.indices, self.weights, self.shape[1])
 
+    def weighted_reach(self, factors: Array) -> Reach:
+        """With each domain's weights multiplied by its factor."""
+        weights = self.weights * np.repeat(factors, np.diff(self.starts))
+        return Reach.lists(self.starts, self.indices, weights, self.shape[1])
+
     @cached_property
     def matrix(self) -> Any:
         """The weights of all state values, sparse `(state values, observations)`."""

@@ -1,50 +1,101 @@
-"""Filters for DAPPER's experiment lists.
+"""DAPPER's filters on our kernels.
 
 Each also takes DAPPER's `infl`, `rot` and `fnoise_treatm`, and draws from DAPPER's generator.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dapper.tools.seeding import rng
+from dapper.da_methods import ensemble as theirs
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.errors import InputError
-from fastenkf.analysis.call import analyze
+from fastenkf._support.parallel import thread_count
 from fastenkf.compat.dapper.analyses import (
     EnKF_analysis,
-    analyze_domains,
-    check_no_adaptive_inflation,
-    check_update,
+    falls_back,
+    local_analyses,
+    read_ensemble,
+    update_domains,
 )
-from fastenkf.compat.dapper.cycling import PerOperator, cycle, ensemble_method
-from fastenkf.compat.dapper.observations import linear_observations, predicted_observations
-from fastenkf.grid import Grid
-from fastenkf.methods import letkf, pi, spectral
-from fastenkf.methods.base import Method
-from fastenkf.methods.resampling import Resampling
-from fastenkf.observations import Observations
+from fastenkf.compat.dapper.cycling import PerOperator, cycle, ensemble_method, run_as
+
+# Stored experiments name this module as the home of these.
+from fastenkf.compat.dapper.extra_methods import PiEnKF, ResamplingLETKF, SpectralEnKF  # noqa: F401
+from fastenkf.compat.dapper.finite_size import global_update
+from fastenkf.compat.dapper.noise import observation_space, obstacle
 
 
 @ensemble_method
 class EnKF:
-    """DAPPER's global EnKF (Evensen 2009). `upd_a` is "PertObs", "Sqrt" or "DEnKF"."""
+    """DAPPER's global EnKF (Evensen 2009). `upd_a` is as for `EnKF_analysis`.
+
+    Examples
+    --------
+    >>> from dapper.mods.Lorenz63.sakov2012 import HMM
+    >>> HMM = HMM.copy()
+    >>> HMM.tseq.BurnIn, HMM.tseq.Ko = 0, 3
+    >>> xp = EnKF("Sqrt", N=10, infl=1.02)
+    >>> xp.assimilate(HMM, *HMM.simulate(), liveplots=False)
+    >>> xp.stats.mu.a.shape
+    (4, 3)
+    """
 
     upd_a: str
     N: int
-
-    def __post_init__(self) -> None:
-        check_update(self.upd_a)
 
     def assimilate(self: Any, HMM: Any, xx: Array, yy: Array) -> None:
         def analysis(E: Array, Obs: Any, ko: int) -> Array:
             return EnKF_analysis(E, Obs(E), Obs.noise, yy[ko], self.upd_a, self.stats, ko)
 
         cycle(self, HMM, analysis)
+
+
+@ensemble_method
+class EnKF_N:
+    """DAPPER's finite-size EnKF, which finds its own inflation (Bocquet 2011).
+
+    Parameters
+    ----------
+    N
+        The number of members.
+    dual
+        Search for the inflation itself, rather than for the weights of the mean.
+    Hess
+        Transform the deviations by the exact Hessian.
+    xN, g
+        The certainty of the inflation's prior, and the nullity that it assumes.
+
+    Examples
+    --------
+    >>> EnKF_N(N=24, xN=2.0, rot=True).da_method
+    'EnKF_N'
+    """
+
+    N: int
+    dual: bool = False
+    Hess: bool = False
+    xN: float = 1.0
+    g: int = 0
+
+    def assimilate(self: Any, HMM: Any, xx: Array, yy: Array) -> None:
+        def analysis(E: Array, Obs: Any, ko: int) -> Array:
+            forecast = read_ensemble(E)
+            space = observation_space(len(forecast), Obs(E), Obs.noise.C, yy[ko])
+            weights, inflation, trace = global_update(
+                space, self.xN, self.g, dual=self.dual, hessian=self.Hess
+            )
+            self.stats.write({"infl": inflation, "trHK": trace / len(space)}, None, ko, "a")
+            updated = np.empty_like(forecast)
+            weights.apply(forecast, updated)
+            return updated
+
+        first = HMM.Obs(0)
+        if first.M and falls_back(obstacle(first.noise.C)):
+            run_as(theirs.EnKF_N, self, HMM, xx, yy)
+        else:
+            cycle(self, HMM, analysis)
 
 
 @ensemble_method
@@ -58,137 +109,37 @@ class LETKF:
     loc_rad, taper
         Passed to `Obs.localizer`, once for as long as the operator is the same object.
     xN, g
-        Adaptive inflation is not offered: `xN` must be None, and `g` then has no effect.
+        With `xN`, each batch of the state is inflated as by `EnKF_N`.
     mp
         The number of threads, or True for all cores.
+
+    Examples
+    --------
+    >>> LETKF(N=7, loc_rad=4, infl=1.04, rot=True).taper
+    'GC'
     """
 
     N: int
     loc_rad: float
     taper: str = "GC"
-    xN: None = None
+    xN: float | None = None
     g: int = 0
     mp: bool | int = False
 
-    def __post_init__(self) -> None:
-        check_no_adaptive_inflation(self.xN)
-
     def assimilate(self: Any, HMM: Any, xx: Array, yy: Array) -> None:
-        check_no_adaptive_inflation(self.xN)
         self.stats.new_series("ad_inf", 1, HMM.tseq.Ko + 1)
         domains = PerOperator(self, HMM, lambda domains: domains)
+        threads = thread_count(None if self.mp is True else self.mp or 1)
 
         def analysis(E: Array, Obs: Any, ko: int) -> Array:
-            self.stats.write({"ad_inf": 1.0}, None, ko, "a")
-            return analyze_domains(E, Obs(E), Obs.noise.C, yy[ko], domains(Obs), self.mp)
+            E = np.require(read_ensemble(E), requirements="W")
+            given = E, Obs(E), Obs.noise.C, yy[ko]
+            if obstacle(Obs.noise.C):
+                lists = Obs.localizer(self.loc_rad, "x2y", self.taper)
+                _, found = local_analyses(*given, lists[0], lists[1], map, self.xN, self.g)
+            else:
+                found = {"ad_inf": update_domains(*given, domains(Obs), threads, self.xN, self.g)}
+            self.stats.write(found, None, ko, "a")
+            return E
 
         cycle(self, HMM, analysis)
-
-
-@ensemble_method
-class SpectralEnKF:
-    """`fastenkf.SpectralEnKF` as a DAPPER method. The observation operator must be linear.
-
-    Parameters
-    ----------
-    N
-        The number of members.
-    basis, smoothing, update
-        As for `fastenkf.SpectralEnKF`.
-    shape
-        The grid, in C order; by default one axis. A state that holds several grids has as many
-        layers.
-    """
-
-    N: int
-    basis: Any = "dct"
-    smoothing: int = 5
-    update: str = "perturbed"
-    shape: tuple[int, ...] | None = None
-
-    def assimilate(self: Any, HMM: Any, xx: Array, yy: Array) -> None:
-        method = spectral.SpectralEnKF(self.basis, smoothing=self.smoothing, update=self.update)
-        grid = Grid((HMM.Nx,) if self.shape is None else self.shape)
-        layers, rest = divmod(HMM.Nx, math.prod(grid.shape))
-        if rest:
-            raise InputError(f"shape {self.shape} does not divide the {HMM.Nx} state values")
-        state = grid.shape if layers == 1 else (layers, *grid.shape)
-
-        def analysis(E: Array, Obs: Any, ko: int) -> Array:
-            observations = linear_observations(Obs, E, yy[ko], state)
-            members = E.reshape(len(E), *state)
-            return _analyze(members, observations, method, grid).reshape(E.shape)
-
-        cycle(self, HMM, analysis)
-
-
-@ensemble_method
-class PiEnKF:
-    """`fastenkf.PiEnKF` as a DAPPER method.
-
-    Parameters
-    ----------
-    N
-        The number of members.
-    loc_rad, taper
-        As for `LETKF`. Without `loc_rad`, the filter is global.
-    variant
-        As for `fastenkf.PiEnKF`.
-    """
-
-    N: int
-    loc_rad: float | None = None
-    taper: str = "GC"
-    variant: str = "deterministic"
-
-    def assimilate(self: Any, HMM: Any, xx: Array, yy: Array) -> None:
-        whole = pi.PiEnKF(self.variant)
-        local = PerOperator(self, HMM, lambda domains: replace(whole, weights=domains.matrix))
-
-        def analysis(E: Array, Obs: Any, ko: int) -> Array:
-            method = whole if self.loc_rad is None else local(Obs)
-            return _analyze(E, predicted_observations(Obs, E, yy[ko]), method)
-
-        cycle(self, HMM, analysis)
-
-
-@ensemble_method
-class ResamplingLETKF:
-    """The LETKF with `fastenkf.Resampling` as a DAPPER method. The operator must be linear.
-
-    Parameters
-    ----------
-    N, loc_rad, taper
-        As for `LETKF`.
-    criterion, scale
-        As for `fastenkf.Resampling`.
-    B
-        The static covariance for "norm", `(Nx, Nx)`. By default it is that of the true states,
-        as in DAPPER's `OptInterp` and `Var3D`.
-    """
-
-    N: int
-    loc_rad: float
-    taper: str = "GC"
-    criterion: str = "norm"
-    scale: float = 1.0
-    B: Any = None
-
-    def assimilate(self: Any, HMM: Any, xx: Array, yy: Array) -> None:
-        static = {"covariance": self.B}
-        if self.B is None and self.criterion == "norm":
-            static = {"covariance": np.cov(xx.T)} if len(xx) > HMM.Nx > 1 else {"sample": xx}
-        resampling = Resampling(self.criterion, scale=self.scale, **static)
-        method = PerOperator(
-            self, HMM, lambda domains: letkf.LETKF(weights=domains.matrix, resampling=resampling)
-        )
-
-        def analysis(E: Array, Obs: Any, ko: int) -> Array:
-            return _analyze(E, linear_observations(Obs, E, yy[ko]), method(Obs))
-
-        cycle(self, HMM, analysis)
-
-
-def _analyze(E: Array, observations: Observations, method: Method, grid: Any = None) -> Array:
-    # DAPPER runs its experiments side by side, on one core each.
-    return analyze(E, observations, method, grid=grid, rng=rng, threads=1).ensemble

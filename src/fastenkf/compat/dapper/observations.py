@@ -10,7 +10,7 @@ from scipy import sparse
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.compat.checks import read_finite
-from fastenkf.compat.dapper.analyses import variances
+from fastenkf.compat.dapper.noise import variances
 from fastenkf.observations import FieldObs, OperatorObs, PredictedObs
 
 
