@@ -1,7 +1,8 @@
-"""ES-MDA with the interface of iterative_ensemble_smoother 1.x, which it does not need."""
+"""Plain ES-MDA, and what the localized smoothers share with it."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,32 +14,16 @@ from fastenkf._support.errors import InputError, check_count, check_number, chec
 from fastenkf._support.parallel import thread_count
 from fastenkf._support.statistics import as_generator
 from fastenkf.compat.checks import check_members, check_shape, read_finite
-from fastenkf.methods.transform.modes import Modes, decompose
-from fastenkf.methods.transform.schemes import KALMAN
-from fastenkf.methods.transform.weights import Weights
+from fastenkf.compat.esmda.batch import Batch, not_finite
+from fastenkf.compat.esmda.step import Step, colour, whiten
 from fastenkf.observations import PredictedObs
 from fastenkf.observations.errors import read_errors
 
-__all__ = ["ESMDA"]
 
+class BaseESMDA:
+    """All but `assimilate_batch`."""
 
-class ESMDA:
-    """The ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013).
-
-    Ensembles are `(parameters, members)`. For each of `num_assimilations()` steps, call
-    `prepare_assimilation` once and `assimilate_batch` for each batch of parameters.
-
-    Parameters
-    ----------
-    covariance
-        The observation errors: variances `(p,)` or a matrix `(p, p)`.
-    observations
-        `(p,)`.
-    alpha
-        The number of steps, or each step's factor on the covariance, rescaled so that Σ1/α = 1.
-    seed
-        A seed or a generator, for the perturbations.
-    """
+    _step: Step | None = None
 
     def __init__(
         self,
@@ -51,19 +36,24 @@ class ESMDA:
         if not len(self.observations):
             raise InputError("observations is empty")
         self._root = _covariance_root(covariance, self.observations)
+        self._is_matrix = np.ndim(covariance) == 2
         self.alpha = _read_alpha(alpha)
         self.rng = as_generator(seed)
         self.iteration = -1
-        self._weights: Weights | None = None
 
     def num_assimilations(self) -> int:
         """The number of steps."""
         return len(self.alpha)
 
+    @property
+    def D_obs_minus_D(self) -> Array:
+        """The present step's perturbed observations less the responses, `(p, members)`."""
+        return self._prepared().misfits
+
     def perturb_observations(self, *, ensemble_size: int, alpha: float) -> Array:
         """The observations plus draws from N(0, `alpha`·covariance), `(p, ensemble_size)`."""
         white = self._draw(check_count("ensemble_size", ensemble_size))
-        errors = self._root @ white if self._root.ndim == 2 else self._root[:, None] * white
+        errors = colour(self._root, white)
         perturbed = self.observations[:, None] + check_positive("alpha", alpha) ** 0.5 * errors
         return perturbed.astype(self.observations.dtype, copy=False)
 
@@ -75,7 +65,7 @@ class ESMDA:
         overwrite: bool = False,
         observation_perturbations: ArrayLike | None = None,
     ) -> None:
-        """Begin the next step, and solve for its weights.
+        """Begin the next step.
 
         Parameters
         ----------
@@ -100,20 +90,88 @@ class ESMDA:
         else:
             name = "observation_perturbations"
             errors = read_finite(name, observation_perturbations, *responses.shape)
-            innovations = self._whiten(errors.copy(), 1.0)
+            innovations = whiten(self._root, errors.copy())
 
         # With S the scaled deviations, a member's innovation is the mean's, plus its draw, less S.
         mean = responses.mean(axis=1, keepdims=True)
         scale = (self.alpha[self.iteration + 1] * (members - 1)) ** -0.5
-        deviations = self._whiten(responses - mean, scale)
+        deviations = whiten(self._root, responses - mean, scale)
         innovations *= (members - 1) ** -0.5
-        innovations += self._whiten(self.observations[:, None] - mean, scale)
+        innovations += whiten(self._root, self.observations[:, None] - mean, scale)
         innovations -= deviations
         if not np.isfinite(np.vdot(deviations, deviations) + np.vdot(innovations, innovations)):
             raise InputError("covariance is too small beside Y: their squared ratio overflows")
-        modes = _truncate(decompose(deviations, innovations), truncation)
-        self._weights = Weights.of(KALMAN.in_modes(modes))
+        self._step = Step(deviations, innovations, self._root, scale, truncation)
+        self.truncation = truncation
         self.iteration += 1
+
+    def _draw(self, members: int) -> Array:
+        return self.rng.standard_normal((len(self.observations), members))
+
+    def _prepared(self) -> Step:
+        if self._step is None:
+            raise InputError("call prepare_assimilation before assimilate_batch")
+        return self._step
+
+    def _callback(self, name: str, given: Any, usual: str) -> Callable[..., Any]:
+        if isinstance(given, str) and given == usual:
+            return getattr(self, usual)
+        if not callable(given):
+            raise InputError(
+                f"{name} must be a function or {usual!r}, not {given!r}", argument=name
+            )
+        return given
+
+    def _update(self, X: Any, missing: Any, overwrite: bool) -> Array:
+        """The update without localization."""
+        step = self._prepared()
+        if missing is not None:
+            return _update_with_gaps(step, Batch(step, X, missing, overwrite))
+        given = as_numbers("X", X)
+        check_shape("X", given, None, step.members)
+        # An ensemble stored member by member is read where it lies.
+        by_member = given.flags.f_contiguous and not given.flags.c_contiguous
+        forecast = as_floats("X", given.T).T if by_member else as_floats("X", given)
+        in_place = overwrite and forecast.flags.writeable
+        suspects = np.flatnonzero(~np.isfinite(forecast[:, 0]))
+        absent = suspects[np.isnan(forecast[suspects]).all(axis=1)]
+        analysis = forecast if in_place else np.empty_like(forecast)
+        step.weights.apply(forecast.T, analysis.T, thread_count(None))
+        # Whatever is not finite has spread over its row.
+        spoilt = ~np.isfinite(analysis[:, 0])
+        spoilt[absent] = False
+        if spoilt.any():
+            raise not_finite(np.argmax(spoilt))
+        return analysis
+
+
+class ESMDA(BaseESMDA):
+    """The ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013).
+
+    Ensembles are `(parameters, members)`. For each of `num_assimilations()` steps, call
+    `prepare_assimilation` once and `assimilate_batch` for each batch of parameters.
+
+    Parameters
+    ----------
+    covariance
+        The observation errors: variances `(p,)` or a matrix `(p, p)`.
+    observations
+        `(p,)`.
+    alpha
+        The number of steps, or each step's factor on the covariance, rescaled so that Σ1/α = 1.
+    seed
+        A seed or a generator, for the perturbations.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(2, 200))
+    >>> smoother = ESMDA(np.array([0.01]), np.array([4.0]), alpha=3, seed=1)
+    >>> for _ in range(smoother.num_assimilations()):
+    ...     smoother.prepare_assimilation(Y=X[:1] + X[1:])
+    ...     X = smoother.assimilate_batch(X=X)
+    >>> X.mean(axis=1).round()
+    array([2., 2.])
+    """
 
     def assimilate_batch(
         self, *, X: ArrayLike, missing: ArrayLike | None = None, overwrite: bool = False
@@ -129,36 +187,7 @@ class ESMDA:
         overwrite
             Whether the result may be written to `X`, which saves memory and time.
         """
-        if self._weights is None:
-            raise InputError("call prepare_assimilation before assimilate_batch")
-        given = as_numbers("X", X)
-        check_shape("X", given, None, len(self._weights.matrices[0]))
-        # An ensemble stored member by member is read where it lies.
-        by_member = given.flags.f_contiguous and not given.flags.c_contiguous
-        forecast = as_floats("X", given.T).T if by_member else as_floats("X", given)
-        if missing is not None:
-            return _update_with_gaps(self._weights, forecast, missing, overwrite)
-        in_place = overwrite and forecast.flags.writeable
-        suspects = np.flatnonzero(~np.isfinite(forecast[:, 0]))
-        absent = suspects[np.isnan(forecast[suspects]).all(axis=1)]
-        analysis = forecast if in_place else np.empty_like(forecast)
-        self._weights.apply(forecast.T, analysis.T, thread_count(None))
-        # Whatever is not finite has spread over its row.
-        spoilt = ~np.isfinite(analysis[:, 0])
-        spoilt[absent] = False
-        if spoilt.any():
-            raise InputError(f"X is not finite in row {np.argmax(spoilt)}; mark gaps with missing=")
-        return analysis
-
-    def _draw(self, members: int) -> Array:
-        return self.rng.standard_normal((len(self.observations), members))
-
-    def _whiten(self, rows: Array, scale: float) -> Array:
-        """`scale`·L⁻¹`rows` for the covariance LLᵀ. May overwrite `rows`."""
-        if self._root.ndim == 2:
-            return scale * linalg.solve_triangular(self._root, rows, lower=True, check_finite=False)
-        rows *= (scale / self._root)[:, None]
-        return rows
+        return self._update(X, missing, overwrite)
 
 
 def _covariance_root(given: Any, observations: Array) -> Array:
@@ -184,32 +213,15 @@ def _read_alpha(given: Any) -> Array:
     return alpha * np.sum(1 / alpha)
 
 
-def _truncate(modes: Modes, share: float) -> Modes:
-    """The fewest leading modes whose singular values make up `share` of the sum."""
-    if share == 1:
-        return modes
-    order = np.argsort(-modes.eigenvalues)
-    sums = np.cumsum(np.sqrt(modes.eigenvalues[order]))
-    kept = order[: np.searchsorted(sums, share * sums[-1]) + 1]
-    return Modes(modes.vectors[:, kept], modes.eigenvalues[kept], modes.innovations[kept])
+def _update_with_gaps(step: Step, batch: Batch) -> Array:
+    analysis, weights = batch.output(), step.weights
 
+    def update(rows: slice) -> None:
+        deviations = batch.deviations(rows)
+        updated = np.empty_like(deviations)
+        weights.apply(deviations.T, updated.T)
+        updated -= deviations
+        analysis[rows] += updated
 
-def _update_with_gaps(weights: Weights, forecast: Array, missing: Any, overwrite: bool) -> Array:
-    """Each parameter's covariances are those of the members that have it."""
-    gaps = np.asarray(missing)
-    if gaps.dtype != bool:
-        raise InputError(f"missing must hold booleans, not {gaps.dtype}")
-    check_shape("missing", gaps, *forecast.shape)
-    members = forecast.shape[1]
-    present = members - gaps.sum(axis=1, keepdims=True)
-    if (present < 2).any():
-        raise InputError(f"missing leaves row {np.argmax(present < 2)} fewer than 2 members")
-    deviations = read_finite("X", np.where(gaps, 0, forecast), None, None, dtype=None)
-    deviations -= deviations.sum(axis=1, keepdims=True, dtype=np.float64) / present
-    deviations *= (members - 1) / (present - 1)
-    deviations[gaps] = 0
-    change = np.empty_like(deviations)
-    weights.apply(deviations.T, change.T, thread_count(None))
-    change -= deviations
-    in_place = overwrite and forecast.flags.writeable
-    return np.add(forecast, change, out=forecast if in_place else change)
+    batch.map_tiles(update)
+    return batch.finish(analysis)
