@@ -27,22 +27,29 @@ def image(grid, _, rng):
     [
         ("ETKF, 100 layers", fe.ETKF(), stations, (100, 64, 64), (-1, -1, 16, -1)),
         ("LETKF, 100 layers, 100 local", fe.LETKF(8), stations, (100, 64, 64), (-1, -1, 16, -1)),
-        ("spectral, 8 layers", fe.SpectralEnKF(), image, (8, 256, 256), (20, 1, -1, -1)),
+        ("spectral, 8 layers", fe.SpectralEnKF(), image, (8, 256, 256), (-1, 1, -1, -1)),
+        ("spectral, 8 layers, by 20 members", fe.SpectralEnKF(), image, (8, 256, 256), (20, 1, -1, -1)),
     ],
-    ids=["global", "local", "spectral"],
+    ids=["global", "local", "spectral", "spectral in groups"],
 )
 def test_the_cost_of_working_in_blocks(best_time, record, case, method, observe, shape, chunks):
     rng, grid = np.random.default_rng(0), fe.Grid(shape[1:])
     forecast, observed = rng.random((MEMBERS, *shape), np.float32), observe(grid, 2048, rng)
 
-    def analyse(ensemble):
-        result = fe.analyze(ensemble, observed, method, grid=grid, rng=0, threads=1)
-        return result.diagnostics.spread_after
+    def seconds(chunks):
+        ensemble = forecast
+        if chunks:
+            ensemble = da.from_array(forecast, chunks, name=False).map_blocks(np.copy).persist()
+
+        def analyse():
+            result = fe.analyze(ensemble, observed, method, grid=grid, rng=0, threads=1)
+            return result.diagnostics.spread_after
+
+        return best_time(analyse, rounds=3)
 
     with dask.config.set(scheduler="synchronous"):
-        blocks = da.from_array(forecast, chunks, name=False).map_blocks(np.copy).persist()
-        lazy = best_time(lambda: analyse(blocks), rounds=2)
-    eager = best_time(lambda: analyse(forecast), rounds=2)
-    costs = [1e9 * seconds / forecast.size for seconds in (lazy, eager)]
+        lazy, by_member, eager = seconds(chunks), seconds((1, -1, -1, -1)), seconds(None)
+    costs = [1e9 * one / forecast.size for one in (lazy, eager)]
     detail = "{:.3g} against {:.3g} ns per member and value".format(*costs)
     record(f"Dask, {case}, N={MEMBERS}", "the same in memory", eager / lazy, "", detail)
+    record(f"Dask, {case}, a chunk per member", "the chunks above", lazy / by_member)

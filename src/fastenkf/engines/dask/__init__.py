@@ -135,7 +135,7 @@ def _spans(points: Array | None) -> Array | None:
 
 def _classify(block: Array) -> Array | int:
     values = as_floats("the ensemble", block).reshape(len(block), -1)
-    if -_SAFE < float(values.min()) <= float(values.max()) < _SAFE:
+    if float(np.vdot(values, values)) < _SAFE**2:
         return _FINITE
     fine = np.maximum(values.max(axis=0), -values.min(axis=0)) < np.float64(_SAFE)
     missing = np.isnan(np.fmax.reduce(values))
@@ -149,9 +149,11 @@ def _suspects(groups: Sequence[Array | int]) -> Array:
 
 
 def _pick(block: Array, at: slice | Array) -> Array:
-    values = as_floats("the ensemble", block.reshape(len(block), -1)[:, at])
+    flat = block.reshape(len(block), -1)
+    if not isinstance(at, slice):
+        return as_floats("the ensemble", flat.take(at, axis=1))
     # A small view would keep its block alive.
-    return values if values.size == block.size else values.copy()
+    return as_floats("the ensemble", flat if length(at) == flat.shape[1] else flat[:, at].copy())
 
 
 def _analyse(
