@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from real_data import data  # noqa: F401
+from sizes import TINY
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fastenkf._kernels import cpu
@@ -43,7 +44,7 @@ def record():
 
 
 @pytest.fixture
-def compare(benchmark, record):
+def compare(request, record):
     """Time `ours` against `baseline` and record the ratio of their best times.
 
     After one warm-up call each, the two take turns, so that both meet the same noise. A slow
@@ -53,7 +54,9 @@ def compare(benchmark, record):
     def run(case, ours, baseline, against, target="", rounds=5, share=1.0):
         ours()
         baseline()
-        theirs = []
+        if TINY:
+            return 1.0
+        benchmark, theirs = request.getfixturevalue("benchmark"), []
 
         def time_baseline():
             start = time.perf_counter()
@@ -74,6 +77,8 @@ def compare(benchmark, record):
 @pytest.fixture
 def best_time():
     """The shortest of a few calls, in seconds, after one warm-up call."""
+    if TINY:
+        return lambda call, rounds=4: timeit.timeit(call, number=1)
     return lambda call, rounds=4: min(timeit.repeat(call, number=1, repeat=1 + rounds)[1:])
 
 
@@ -113,7 +118,7 @@ def _hardware():
 
 @pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter):
-    if not _rows:
+    if TINY or not _rows:
         return
     terminalreporter.section("ratios")
     terminalreporter.line(_hardware() + "\n")

@@ -7,10 +7,11 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from sizes import sized
 
 import fastenkf as fe
 
-MEMBERS = 100
+MEMBERS = sized(100, 4)
 
 
 def stations(grid, count, rng):
@@ -28,11 +29,18 @@ def image(grid, _, rng):
         ("ETKF, 100 layers", fe.ETKF(), stations, (100, 64, 64), (-1, -1, 16, -1)),
         ("LETKF, 100 layers, 100 local", fe.LETKF(8), stations, (100, 64, 64), (-1, -1, 16, -1)),
         ("spectral, 8 layers", fe.SpectralEnKF(), image, (8, 256, 256), (-1, 1, -1, -1)),
-        ("spectral, 8 layers, by 20 members", fe.SpectralEnKF(), image, (8, 256, 256), (20, 1, -1, -1)),
+        (
+            "spectral, 8 layers, by 20 members",
+            fe.SpectralEnKF(),
+            image,
+            (8, 256, 256),
+            (20, 1, -1, -1),
+        ),
     ],
     ids=["global", "local", "spectral", "spectral in groups"],
 )
 def test_the_cost_of_working_in_blocks(best_time, record, case, method, observe, shape, chunks):
+    shape = sized(shape, (2, 16, 16))
     rng, grid = np.random.default_rng(0), fe.Grid(shape[1:])
     forecast, observed = rng.random((MEMBERS, *shape), np.float32), observe(grid, 2048, rng)
 

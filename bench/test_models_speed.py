@@ -3,11 +3,13 @@
 import numpy as np
 import plain_models
 import pytest
+from sizes import sized
 
 from fastenkf.models import Burgers, Lorenz96, ShallowWater
 
 
 def compare_steps(compare, name, model, plain, states, steps, against, target):
+    steps = sized(steps, 1)
     compare(
         f"{name}, {'×'.join(map(str, states.shape))}, {states.dtype}, steps={steps}",
         lambda: model.step(states, steps, threads=1),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from morphing_cases import radar_frames, registration_residual, smooth_map
 from scipy import ndimage
+from sizes import sized
 from skimage.registration import optical_flow_tvl1
 
 from fastenkf import morphing
@@ -12,6 +13,7 @@ from fastenkf import morphing
 def against_tvl1(compare, case, reference, image, target=""):
     # TV-L1 expects intensities in [0, 1], and has no notion of gaps.
     plain = [np.nan_to_num(frame) / np.nanmax(reference) for frame in (image, reference)]
+    plain = [frame[: sized(None, 16), : sized(None, 16)] for frame in plain]
     compare(
         f"Registration, {case}",
         lambda: morphing.register(reference, image, threads=1),

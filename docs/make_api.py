@@ -17,6 +17,7 @@ SUBPACKAGES = [
     "morphing",
     "models",
     "twin",
+    "io",
     "compat.dapper",
     "compat.filterpy",
     "compat.esmda",
@@ -25,6 +26,7 @@ REPORTS = Diagnostics, ObservationDiagnostics, LazyDiagnostics
 HEADING = """# API reference
 
 Generated from the docstrings by `python docs/make_api.py`. Only the names on this page are public.
+The examples assume `import numpy as np` and `import fastenkf as fe`.
 """
 
 
@@ -48,6 +50,9 @@ def markdown(docstring: str) -> str:
     """NumPy-style sections as lists."""
     text, *sections = re.split(r"\n+(\w[\w ]*)\n-{3,}\n", docstring)
     for title, body in zip(sections[::2], sections[1::2], strict=True):
+        if title == "Examples":
+            text += f"\n\n```pycon\n{body.strip()}\n```"
+            continue
         entries = re.findall(r"^(\S.*)((?:\n+ +.*)*)", body, re.MULTILINE)
         lines = [f"- `{name}`: {unwrapped(rest)}" if rest else name for name, rest in entries]
         text += f"\n\n{title}:\n\n" + "\n".join(lines)
@@ -80,6 +85,12 @@ def entry(name: str, target: Any) -> str:
     return "\n\n".join(parts)
 
 
+def own_names(module: Any) -> list[str]:
+    """The public names, less those that are handed on from another package."""
+    homes = {name: getattr(getattr(module, name), "__module__", "") for name in module.__all__}
+    return [name for name, home in homes.items() if home.startswith("fastenkf")]
+
+
 def reference() -> str:
     parts = [HEADING + "\n## fastenkf"]
     for name in fastenkf._HOMES:
@@ -89,7 +100,7 @@ def reference() -> str:
     for package in SUBPACKAGES:
         module = import_module(f"fastenkf.{package}")
         parts.append(f"## {module.__name__}\n\n{inspect.cleandoc(module.__doc__ or '')}")
-        parts += [entry(name, getattr(module, name)) for name in module.__all__]
+        parts += [entry(name, getattr(module, name)) for name in own_names(module)]
     return "\n\n".join(parts) + "\n"
 
 

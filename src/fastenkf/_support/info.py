@@ -9,7 +9,13 @@ from fastenkf._support.parallel import thread_count
 
 
 def build_info() -> dict[str, Any]:
-    """The version, the SIMD level in use and those available, the threads and the libraries."""
+    """The version, the SIMD level in use and those available, the threads and the libraries.
+
+    Examples
+    --------
+    >>> fe.build_info()["version"] == fe.__version__
+    True
+    """
     return {
         "version": version("fastenkf"),
         "simd": cpu.level(),

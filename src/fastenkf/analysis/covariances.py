@@ -45,6 +45,12 @@ def covariance(
     basis, smoothing
         For "spectral", as in `SpectralEnKF`. That filter smooths over 5 modes by default, so
         give `smoothing=5` to see what it uses.
+
+    Examples
+    --------
+    >>> fe.covariance([[1.0, 0.0], [-1.0, 4.0]])
+    array([[ 2., -4.],
+           [-4.,  8.]])
     """
     check_choice("estimate", estimate, ("sample", "tapered", "spectral"))
     if (radius is None) == (estimate == "tapered"):

@@ -24,7 +24,16 @@ _WIDEST_VECTOR, _SHORT_STATE = 16, 1024
 
 
 class InstabilityError(InputError):
-    """A model's time step is past its stability limit for these states, or the run blew up."""
+    """A model's time step is past its stability limit for these states, or the run blew up.
+
+    Examples
+    --------
+    >>> try:
+    ...     fe.models.Lorenz96(40, dt=1.0).step(np.arange(40.0), 10)
+    ... except fe.models.InstabilityError:
+    ...     print("too long a step")
+    too long a step
+    """
 
 
 class Model(ABC):

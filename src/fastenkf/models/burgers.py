@@ -32,6 +32,12 @@ class Burgers(Model):
         α, in m²/s.
     dt
         The time step, in s.
+
+    Examples
+    --------
+    >>> wind = 10 * np.sin(np.linspace(0, 2 * np.pi, 144, endpoint=False))
+    >>> fe.models.Burgers().step(wind, steps=24).shape
+    (144,)
     """
 
     n: int = 144

@@ -25,6 +25,12 @@ class Lorenz96(Model):
         F; the model is chaotic at 8.
     dt
         The time step.
+
+    Examples
+    --------
+    >>> members = np.random.default_rng(0).normal(8, 1, (10, 40))
+    >>> fe.models.Lorenz96(40, dt=0.05).step(members, steps=20).shape
+    (10, 40)
     """
 
     n: int

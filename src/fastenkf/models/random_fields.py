@@ -38,6 +38,11 @@ def random_field(
         The expected root mean square over the grid.
     rng
         A seed or a generator.
+
+    Examples
+    --------
+    >>> fe.random_field((20, 30), 8, rng=0).shape
+    (8, 20, 30)
     """
     grid = Grid(shape)
     count = 1 if members is None else check_count("members", members)

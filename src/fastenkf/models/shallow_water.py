@@ -36,6 +36,14 @@ class ShallowWater(Model):
         The time step, in s.
     gravity
         In m/s².
+
+    Examples
+    --------
+    >>> state = np.zeros((3, 16, 16))
+    >>> state[0] = 1000 + fe.random_field((16, 16), rng=0)
+    >>> later = fe.models.ShallowWater((16, 16)).step(state, steps=100)
+    >>> bool(np.isclose(later[0].sum(), state[0].sum()))
+    True
     """
 
     shape: tuple[int, int]

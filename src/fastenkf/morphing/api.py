@@ -43,6 +43,13 @@ def register(
     -------
     T, `(2, ny, nx)` or `(..., 2, ny, nx)`, in pixels: the pixel (y, x) of the image shows the
     reference at (y + T[0], x + T[1]). So a feature that has moved to higher y has a negative T[0].
+
+    Examples
+    --------
+    >>> y, x = np.indices((48, 48))
+    >>> here, there = (np.exp(-((y - 24) ** 2 + (x - at) ** 2) / 50) for at in (20, 26))
+    >>> round(float(fe.morphing.register(here, there)[1, 24, 26]))
+    -6
     """
     source = read_images("reference", reference)
     if source.ndim != 2:
@@ -73,6 +80,13 @@ def warp(image: ArrayLike, displacement: ArrayLike, *, threads: int | None = Non
 
     Gaps (NaN or masked) move with the image, as NaN. Beyond its edge an image keeps the edge's
     values. A spline can overshoot at a sharp step, so clip what must not be negative.
+
+    Examples
+    --------
+    >>> ramp, T = np.tile(np.arange(5.0), (3, 1)), np.zeros((2, 3, 5))
+    >>> T[1, 1, 2] = 0.5
+    >>> fe.morphing.warp(ramp, T)[1].round(2)
+    array([0. , 1. , 2.5, 3. , 4. ])
     """
     images = read_images("image", image)
     displacement = read_map("displacement", displacement, images.shape[-2:])
@@ -83,6 +97,12 @@ def compose(outer: ArrayLike, inner: ArrayLike, *, threads: int | None = None) -
     """The displacement of (I+outer)∘(I+inner); all are `(2, ny, nx)` and bilinear in each cell.
 
     One warp by it equals a warp by `outer` and then by `inner`.
+
+    Examples
+    --------
+    >>> T = fe.random_field((32, 32), 2, std=1.0, rng=0)
+    >>> np.allclose(fe.morphing.compose(T, 0 * T), T)
+    True
     """
     first = read_map("outer", outer)
     return warps.compose(first, read_map("inner", inner, first.shape[1:]), thread_count(threads))
@@ -92,6 +112,12 @@ def invert(displacement: ArrayLike, *, threads: int | None = None) -> Array:
     """The displacement of (I+T)⁻¹, so that `compose(T, invert(T))` is zero to round-off.
 
     T `(2, ny, nx)` must be zero on the edge and must not fold.
+
+    Examples
+    --------
+    >>> T = fe.random_field((32, 32), 2, std=1.0, rng=0)
+    >>> np.allclose(fe.morphing.compose(T, fe.morphing.invert(T)), 0, atol=1e-6)
+    True
     """
     return warps.invert(read_invertible_map("displacement", displacement), thread_count(threads))
 
@@ -100,6 +126,12 @@ def unfold(displacement: ArrayLike) -> Array:
     """T `(2, ny, nx)` made invertible: zero on the edge, with a Jacobian of at least 0.1.
 
     The map is smoothed around the cells that fall short, and is unchanged far from them.
+
+    Examples
+    --------
+    >>> folded = fe.random_field((32, 32), 2, std=20.0, rng=0)
+    >>> fe.morphing.invert(fe.morphing.unfold(folded)).shape
+    (2, 32, 32)
     """
     repaired = warps.clear_edge(read_map("displacement", displacement).copy())
     warps.unfold(repaired)
@@ -125,6 +157,14 @@ def transform(
     Returns
     -------
     T `(2, ny, nx)`, and the residual r = image∘(I+T)⁻¹ − reference.
+
+    Examples
+    --------
+    >>> y, x = np.indices((48, 48))
+    >>> here, there = (np.exp(-((y - 24) ** 2 + (x - at) ** 2) / 50) for at in (20, 26))
+    >>> T, residual = fe.morphing.transform(here, there)
+    >>> bool(abs(residual).max() < 0.1)
+    True
     """
     u, v = read_pair(("reference", "image"), reference, image)
     if displacement is None:
@@ -141,7 +181,16 @@ def inverse_transform(
     *,
     threads: int | None = None,
 ) -> Array:
-    """The image (reference + r)∘(I+T), which undoes `transform`."""
+    """The image (reference + r)∘(I+T), which undoes `transform`.
+
+    Examples
+    --------
+    >>> y, x = np.indices((48, 48))
+    >>> here, there = (np.exp(-((y - 24) ** 2 + (x - at) ** 2) / 50) for at in (20, 26))
+    >>> T, residual = fe.morphing.transform(here, there)
+    >>> np.allclose(fe.morphing.inverse_transform(here, T, residual), there, atol=0.01)
+    True
+    """
     u, r = read_pair(("reference", "residual"), reference, residual)
     return warp(u + r, displacement, threads=threads)
 
@@ -152,6 +201,13 @@ def between(
     """The image part of the way from `first` to `second`, both `(ny, nx)`, in place and strength.
 
     `fraction` is a number from 0 to 1, or an array of them; its shape leads that of the result.
+
+    Examples
+    --------
+    >>> y, x = np.indices((48, 48))
+    >>> here, there = (np.exp(-((y - 24) ** 2 + (x - at) ** 2) / 50) for at in (20, 26))
+    >>> int(fe.morphing.between(here, there, 0.5)[24].argmax())
+    23
     """
     u, v = read_pair(("first", "second"), first, second)
     shares = np.asarray(fraction)
@@ -187,6 +243,11 @@ def random_ensemble(
     Returns
     -------
     `(members, ..., ny, nx)`.
+
+    Examples
+    --------
+    >>> fe.morphing.random_ensemble(np.eye(32), 5, position_std=2, rng=0).shape
+    (5, 32, 32)
     """
     images = read_images("image", image)
     count, workers = check_count("members", members), thread_count(threads)

@@ -42,6 +42,15 @@ class MorphingEnKF(Method):
     margin
         Frees the boundary, so that features can enter and leave: the maps vanish this many pixels
         outside the edge, not on it. Take about the largest displacement.
+
+    Examples
+    --------
+    >>> y, x = np.indices((48, 48))
+    >>> here, there = (np.exp(-((y - 24) ** 2 + (x - at) ** 2) / 50) for at in (20, 26))
+    >>> members = fe.morphing.random_ensemble(here, 5, position_std=3, rng=0)
+    >>> result = fe.analyze(members, fe.FieldObs(there, std=0.05), fe.MorphingEnKF(), rng=0)
+    >>> int(result.ensemble.mean(axis=0)[24].argmax())
+    26
     """
 
     inner: Method = field(default_factory=SpectralEnKF)
