@@ -120,6 +120,8 @@ class Opaque:
 
     function: Callable[[Sampler], Array] | None
     columns: Columns = field(default_factory=dict)
+    # Its slope at the forecast's mean, if that is known, for a filter that needs a matrix.
+    tangent: Linear | None = None
 
     def predict(self, sample: Sampler) -> Array | None:
         return None if self.function is None else self.function(sample)
@@ -128,7 +130,13 @@ class Opaque:
         function = self.function
         if function is None:
             return self
-        return Opaque(lambda sample: function(sample)[:, keep], self.columns)
+        tangent = self.tangent and self.tangent.subset(keep)
+        return Opaque(lambda sample: function(sample)[:, keep], self.columns, tangent)
 
 
 Operator: TypeAlias = Selection | Linear | Opaque
+
+
+def linearized(operator: Operator) -> Operator:
+    """The operator as it acts on deviations: its tangent, if it has one."""
+    return (operator.tangent or operator) if isinstance(operator, Opaque) else operator

@@ -1,0 +1,139 @@
+"""Stations on WRF's grid: the stored variables' columns of air around them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.containers.labelled.planes import PlaneReader
+from fastenkf.containers.labelled.roles import named_member_dim, role_of
+from fastenkf.containers.wrf import meshes
+from fastenkf.grid.interpolation import interpolate_grid
+from fastenkf.methods.state import Variable
+from fastenkf.observations.operators import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """One stored variable at some stations: every layer, at the nodes around each."""
+
+    source: Variable | Array  # of the state, or else `(layers, points)` for all members
+    points: Array  # rising
+    nodes: Array  # (p, corners): places in `points`
+    weights: Array  # (p, corners)
+
+    @property
+    def layers(self) -> int:
+        return self.source.layers if isinstance(self.source, Variable) else len(self.source)
+
+    @cached_property
+    def columns(self) -> Array:
+        assert isinstance(self.source, Variable)
+        return self.source.region(points=self.points).flat_indices()
+
+    def fetch(self, sample: Sampler) -> Array:
+        """`(members or 1, layers, points)`."""
+        if not isinstance(self.source, Variable):
+            return self.source.take(self.points, axis=1)[None]
+        values, at = sample(self.source.number, self.columns)
+        values = values[:, at] if isinstance(at, slice) else values.take(at, axis=1)
+        return np.ascontiguousarray(values).reshape(len(values), self.layers, -1)
+
+    def within(self, layers: Array) -> Array:
+        return np.clip(layers, 0, self.layers - 1)
+
+    def interpolate(self, fetched: Array, layers: Array) -> Array:
+        """The value at each station in its layer, `(members or 1, p)`."""
+        first = np.arange(len(fetched))[:, None] * self.layers
+        rows = (first + self.within(layers)) * len(self.points)
+        total = np.zeros(rows.shape)
+        for nodes, weights in zip(self.nodes.T, self.weights.T, strict=True):
+            total += weights * fetched.take(rows + nodes)
+        return total
+
+
+class Stations:
+    """All is interpolated between the centres of cells, to which winds are first averaged."""
+
+    def __init__(
+        self, dataset: xr.Dataset, variables: Sequence[Variable], terms: Sequence[str],
+        coords: Array,
+    ) -> None:  # fmt: skip
+        self._dataset, self._state = dataset, {one.name: one for one in variables}
+        centres = [
+            self._state[name]
+            for name in (*terms, *self._state)
+            if name in self._state and set(meshes.CENTRES) <= set(dataset.variables[name].dims)
+        ]
+        if not centres:
+            raise InputError("the ensemble needs a variable at the centres of WRF's cells, as T is")
+        self.centre, self._coords = centres[0], coords
+        self._indices, self._weights, self.inside = interpolate_grid(self.centre.grid, coords)
+
+    def at(self, rows: Array) -> Stations:
+        some = copy.copy(self)
+        some._coords, some._indices = self._coords[rows], self._indices[rows]
+        some._weights, some.inside = self._weights[rows], self.inside[rows]
+        return some
+
+    def gathers(self, names: Sequence[str]) -> dict[str, Gather]:
+        return {name: self._gather(name) for name in names}
+
+    def turn(self) -> Array:
+        """The factor that turns a wind along the grid, x + iy, into east + i·north."""
+        grid, dims = self.centre.grid, self._dims
+        angle = meshes.rotation(self._dataset, grid, dims, self._constant)
+        factor = (self._weights * np.exp(1j * angle.ravel()[self._indices])).sum(axis=1)
+        return factor / np.abs(factor)
+
+    @cached_property
+    def _dims(self) -> tuple[str, ...]:
+        """Those of the centres, in the order of the grid's axes."""
+        reader, name = (
+            PlaneReader(self._dataset, named_member_dim(self._dataset)),
+            self.centre.name,
+        )
+        return tuple(map(str, reader.from_coordinates([name])[name].dims))
+
+    def _gather(self, name: str) -> Gather:
+        stored, shape = self._dataset.variables[name], self.centre.grid.shape
+        for dim, size in stored.sizes.items():
+            if size > 1 and role_of(self._dataset, dim) == "time":
+                raise InputError(
+                    f"{name!r} holds {size} times along {dim!r}; select one time first",
+                    variable=name,
+                )
+        source = self._state[name] if name in self._state else self._constant(name)
+        own = source.grid.shape if isinstance(source, Variable) else source.shape[1:]
+        extra = tuple(np.subtract(own, shape)) if len(own) == len(shape) == 2 else None
+        is_staggered = any(f"{dim}_stag" in stored.dims for dim in meshes.CENTRES)
+        if extra not in (((0, 1), (1, 0)) if is_staggered else ((0, 0),)):
+            raise InputError(
+                f"{name!r} has the grid {own}, which does not fit WRF's cells {shape}; "
+                "cut the staggered dimensions with the others, and one longer",
+                variable=name,
+            )
+        rows, columns = np.divmod(self._indices, shape[1])
+        indices, weights = rows * own[1] + columns, self._weights
+        if is_staggered:
+            indices = np.hstack([indices, indices + extra[0] * own[1] + extra[1]])
+            weights = np.hstack([weights, weights]) / 2
+        points, nodes = np.unique(indices, return_inverse=True)
+        if not isinstance(source, Variable):
+            source = source.reshape(len(source), -1)
+        return Gather(source, points, nodes.reshape(indices.shape), weights)
+
+    def _constant(self, name: str) -> Array:
+        """A variable that all members share, as `(layers, *grid)`."""
+        stored = self._dataset.variables[name]
+        plane = [dim if dim in stored.dims else f"{dim}_stag" for dim in self._dims]
+        others = [d for d in stored.dims if d not in plane and not str(d).startswith("bottom_top")]
+        values = stored.isel(dict.fromkeys(others, 0)).transpose(..., *plane).values
+        return values.reshape(-1, *values.shape[-2:])
