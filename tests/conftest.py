@@ -16,6 +16,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`-m kernel` imports only the files with such tests, so that it needs no optional package."""
+    if config.option.markexpr == "kernel" and collection_path.match("test_*.py"):
+        return "mark.kernel" not in collection_path.read_text("utf-8") or None
+
+
 @pytest.fixture(params=cpu.available_levels())
 def simd(request):
     """Runs the test at each SIMD level that this CPU has."""

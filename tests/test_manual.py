@@ -66,13 +66,14 @@ def test_imports_point_down_the_table_of_layers():
         r"^\| (`.*?) \|", text.partition("## Layers")[2].partition("##")[0], re.MULTILINE
     )
     depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
-    source, small = ROOT / "src" / "fastenkf", depth["state"]
+    source = ROOT / "src" / "fastenkf"
+    assert [path.name for path in source.glob("[!_]*.py")] == []
     upward = []
     for path in set(source.rglob("*.py")) - set(source.glob("__*__.py")):
         own = path.relative_to(source).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("fastenkf"):
                 used = [*node.module.split("."), node.names[0].name][1]
-                if depth.get(used, small) < depth.get(own, small):
+                if depth.get(used, 0) < depth[own]:
                     upward.append(f"{path.relative_to(source)} imports {used}")
     assert upward == []

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastenkf as fe
 from fastenkf._support.aliases import MOVED
+from fastenkf.methods.base import Method
 
 CASE = np.array([[-1.0], [0.0], [1.0]])
 SEEN = fe.FieldObs([2.0], 1.0, variable="a")
@@ -124,3 +125,17 @@ def test_an_error_says_what_is_at_fault_in_fields_that_survive_pickling():
 @pytest.mark.parametrize(("old", "new"), MOVED.items())
 def test_a_released_module_path_leads_to_the_same_module(old, new):
     assert import_module(old) is import_module(new)
+
+
+@dataclass(frozen=True)
+class Halved(Method):
+    def _update(self, problem):
+        for variable in problem.variables:
+            variable.analysis[...] = (variable.forecast + variable.moments.mean) / 2
+        return import_module("fastenkf.problem").Report({"halved": len(problem.variables)})
+
+
+def test_a_filter_with_only_an_update_works_in_memory():
+    result = fe.analyze({"a": CASE, "b": CASE + 1}, SEEN, Halved())
+    assert_allclose(result.ensemble["b"], CASE / 2 + 1)
+    assert result.diagnostics.solver == {"halved": 2}
