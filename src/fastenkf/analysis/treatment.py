@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,15 +25,21 @@ class Treatment:
     bounds: tuple[float, float] | None = None
     scale: Scale | None = None
     threads: int = 1
+    is_kept: bool = False  # it may be observed, but the analysis is the forecast
+    padding: Array | None = field(default=None, compare=False)  # grid points that count as masked
 
     @property
     def keeps_forecast(self) -> bool:
-        return self.scale is not None or any(isinstance(one, RTPP) for one in self.relaxations)
+        relaxes_members = any(isinstance(one, RTPP) for one in self.relaxations)
+        return self.is_kept or self.scale is not None or relaxes_members
 
     def prepare(self, region: Region, stored: Any, owned: bool = False) -> Block:
         variable = region.variable
         values = as_floats(f"variable {variable.name!r}", stored)
         values = values.reshape(len(values), *region.shape)
+        if self.padding is not None:
+            points = slice(None) if region.points is None else region.points % variable.grid.size
+            values, owned = np.where(self.padding.ravel()[points], np.nan, values), False
 
         def place(at: tuple[int, ...]) -> tuple[int, ...]:
             flat = region.flat_indices().reshape(region.shape)[at]
@@ -59,6 +65,9 @@ class Treatment:
 
     def settle(self, block: Block) -> Moments:
         """Relax and bound the analysis, and return its moments."""
+        if self.is_kept:
+            block.keep_forecast()
+            return block.moments
         found = block.analysed or moments(block.analysis, self.threads)
         for relaxation in self.relaxations:
             relaxation._relax(block, found, self.threads)

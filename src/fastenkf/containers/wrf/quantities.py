@@ -68,6 +68,9 @@ FORMULAS = {
     ),
 }
 
+# By preference one that has the levels, and differs between the members.
+_BESIDE = ("T", "QVAPOR", "P", "U", "PH", "PSFC", "T2", "Q2", "U10", "HGT")
+
 
 class WrfQuantity:
     def __init__(self, name: str, dataset: xr.Dataset) -> None:
@@ -81,9 +84,7 @@ class WrfQuantity:
         if read and self._formula.is_wind:
             read.append([name for name in meshes.ROTATION if name in dataset.data_vars])
         self.terms: Sequence[str] = list(dict.fromkeys(name for own in read for name in own))
-        on_centres = [name for name in ("T", "QVAPOR", "P", *self.terms) if name not in ("U", "V")]
-        on_centres = [name for name in on_centres if name in self.terms] + ["T", "P", "U"]
-        self.beside = next((name for name in on_centres if name in self._stored), "")
+        self.beside = next((name for name in _BESIDE if name in self.terms), "")
 
     def lacks(self, level: LevelGiven) -> list[str]:
         """What the forecast must have to predict this quantity at such levels, and has not."""
