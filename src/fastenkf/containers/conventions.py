@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from fastenkf._support.arrays import Array
 from fastenkf.grid.levels import Kind
-from fastenkf.methods.state import Variable
 from fastenkf.observations.operators import Columns, Opaque, Sampler
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from fastenkf.containers import Field
 
 # How a file gives its observations' levels; None if it gives none.
 LevelGiven: TypeAlias = Literal["pressure", "length", "surface", "index"] | None
@@ -41,7 +42,7 @@ class Quantity(Protocol):
 
     def place(
         self, coords: Array, levels: Array, at_surface: Array, kind: Kind | None,
-        variables: Sequence[Variable],
+        fields: Mapping[str, Field],
     ) -> Probe:  # fmt: skip
         """`levels` are in Pa, in metres above sea level, or without a `kind` indices."""
 

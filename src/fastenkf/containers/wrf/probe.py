@@ -14,8 +14,7 @@ from fastenkf._support.arrays import Array
 from fastenkf.containers.conventions import MaskedAt
 from fastenkf.containers.wrf.air import Read
 from fastenkf.containers.wrf.readings import Reading
-from fastenkf.containers.wrf.stations import Gather
-from fastenkf.methods.state import Variable
+from fastenkf.containers.wrf.stations import Gather, Variable
 from fastenkf.observations.operators import Columns, Linear, Opaque, Sampler, merge_columns
 
 # A variable that moves every prediction by less than this share of the strongest one, and so

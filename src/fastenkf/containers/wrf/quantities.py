@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+from fastenkf.containers import Field
 from fastenkf.containers.conventions import LevelGiven
 from fastenkf.containers.wrf import meshes
 from fastenkf.containers.wrf.air import Air, AtSurface
@@ -18,7 +19,6 @@ from fastenkf.containers.wrf.probe import Probe, Site
 from fastenkf.containers.wrf.readings import Aloft, AtElevation, AtGround, Reading
 from fastenkf.containers.wrf.stations import Stations
 from fastenkf.grid.levels import Kind
-from fastenkf.methods.state import Variable
 
 
 class Formula(NamedTuple):
@@ -92,7 +92,7 @@ class WrfQuantity:
 
     def place(
         self, coords: Array, levels: Array, at_surface: Array, kind: Kind | None,
-        variables: Sequence[Variable],
+        fields: Mapping[str, Field],
     ) -> Probe:  # fmt: skip
         if self.is_surface and kind != "length" and not at_surface.all():
             raise InputError(
@@ -100,7 +100,7 @@ class WrfQuantity:
                 "or 'surface'",
                 argument="level",
             )
-        stations = Stations(self._dataset, variables, self.terms, coords)
+        stations = Stations(self._dataset, fields, self.terms, coords)
         sites = []
         ways: list[tuple[LevelGiven, Array]] = [("surface", at_surface), (kind, ~at_surface)]
         for way, chosen in ways:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +13,28 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+from fastenkf.containers import Field
 from fastenkf.containers.labelled.planes import PlaneReader
 from fastenkf.containers.labelled.roles import named_member_dim, role_of
 from fastenkf.containers.wrf import meshes
+from fastenkf.grid import Grid
 from fastenkf.grid.interpolation import interpolate_grid
-from fastenkf.methods.state import Variable
 from fastenkf.observations.operators import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One of the state."""
+
+    name: str
+    number: int
+    members: int
+    size: int  # of one member
+    grid: Grid
+
+    @property
+    def layers(self) -> int:
+        return self.size // self.grid.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +53,7 @@ class Gather:
     @cached_property
     def columns(self) -> Array:
         assert isinstance(self.source, Variable)
-        return self.source.region(points=self.points).flat_indices()
+        return np.add.outer(np.arange(self.layers) * self.source.grid.size, self.points).ravel()
 
     def fetch(self, sample: Sampler) -> Array:
         """`(members or 1, layers, points)`."""
@@ -63,10 +80,14 @@ class Stations:
     """All is interpolated between the centres of cells, to which winds are first averaged."""
 
     def __init__(
-        self, dataset: xr.Dataset, variables: Sequence[Variable], terms: Sequence[str],
+        self, dataset: xr.Dataset, fields: Mapping[str, Field], terms: Sequence[str],
         coords: Array,
     ) -> None:  # fmt: skip
-        self._dataset, self._state = dataset, {one.name: one for one in variables}
+        self._dataset = dataset
+        self._state = {
+            name: Variable(name, k, len(f.values), math.prod(f.values.shape[1:]), f.grid)
+            for k, (name, f) in enumerate(fields.items())
+        }
         centres = [
             self._state[name]
             for name in (*terms, *self._state)
