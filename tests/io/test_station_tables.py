@@ -86,7 +86,7 @@ def with_commas(text):
 def test_every_way_of_saving_a_table_gives_the_clean_result(read, content):
     (one,) = read(content)
     assert_allclose(rows_of(one), ROWS, rtol=1e-14)
-    assert one.ids == ["Zürich", "B"]
+    assert list(one.ids) == ["Zürich", "B"]
 
 
 @given(
@@ -198,7 +198,7 @@ def test_rows_are_selected_by_their_time(read):
     text = "time,lat,lon,ps,std\n" + "".join(f"{time},45,1,1e5,9\n" for time in times)
     assert read(text, window=1800)[0].dropped["other time"].tolist() == [1, 4]
     assert len(rows_of(read(text, window=60, time="2020-03-01T11")[0])) == 1
-    with pytest.raises(InputError, match="line 5, column 'time': '01/03/2020' is not a date"):
+    with pytest.raises(InputError, match="line 5, column 'time': '01/03/2020' is ambiguous"):
         read(text.replace("2020030112", "01/03/2020"), window=1800)
 
 
@@ -228,7 +228,7 @@ def test_netcdf_stations_may_be_long_or_profiles_in_time(read):
     )
     (one,) = read(series, std={"": 1.0})
     assert_allclose(rows_of(one)[:, :4], np.array(ROWS)[:, :4])
-    assert one.ids == ["A", "A", "B", "B"]
+    assert list(one.ids) == ["A", "A", "B", "B"]
 
 
 def test_a_netcdf_file_may_hold_the_profile_of_one_station(read):

@@ -16,7 +16,8 @@ _HUGE_FILLS = (1e20, -1e20, 9.999e20, 1e30, -1e30, -1e34, 1e35, 1e36, 1e37, -9.9
 
 def without_markers(numbers: Array, more: Sequence[str]) -> Array:
     """`numbers` with NaN for the usual marks of a missing value, and for those in `more`."""
-    given = [float(mark) for mark in more if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", mark)]
+    dotted = [mark.replace(",", ".") for mark in more]
+    given = [float(one) for one in dotted if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", one)]
     # In single precision, in which many files hold them.
     with np.errstate(over="ignore"):
         marked = np.isin(numbers.astype(np.float32), np.array([*_MARKERS, *given], np.float32))

@@ -128,7 +128,31 @@ def time_gaps(
     dates = [parse_date(str(one), date.calendar) for one in _dates(stored, dims)]
     if len(dims) != 1 or not any(dates):
         return {}
-    return {dims[0]: np.array([abs((d - date).total_seconds()) if d else np.inf for d in dates])}
+    return {dims[0]: np.array([(d - date).total_seconds() if d else np.inf for d in dates])}
+
+
+def seconds_after(
+    date: cftime.datetime, numbers: Array, units: str, calendar: str, what: str
+) -> Array:
+    """The whole seconds from `date` to times that count `units`, such as "days since 1950-1-1"."""
+    try:
+        same = cftime.datetime(*date.timetuple()[:6], calendar=calendar.lower())
+        origin = cftime.num2date(0, units, calendar.lower())
+        step = (cftime.num2date(1000, units, calendar.lower()) - origin).total_seconds() / 1000
+    except (ValueError, OverflowError, AttributeError, TypeError, KeyError):
+        raise InputError(
+            f"{what}: times in {units!r} of the {calendar} calendar cannot be compared with {date}"
+        ) from None
+    with np.errstate(over="ignore"):
+        return np.rint(numbers.astype(np.float64) * step + (origin - same).total_seconds())
+
+
+def within(seconds: Array, window: float) -> Array:
+    """Which of these times, counted from the analysis, belong to it.
+
+    One on the edge between two cycles belongs to the earlier.
+    """
+    return ((seconds > -window) & (seconds <= window)) | (seconds == 0)
 
 
 def _dates(stored: xr.Dataset, dims: list[Hashable]) -> list[cftime.datetime | None]:

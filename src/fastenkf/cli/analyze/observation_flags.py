@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fastenkf._support.units import known_unit
-from fastenkf.cli.analyze.flag_values import finite, named, positive, quantity
+from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive, quantity
 
 if TYPE_CHECKING:
     from fastenkf.io.ensemble import EnsembleFiles
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--obs-std", action="append", default=[], type=named(positive), metavar="[NAME=]STD",
         help="the error where a file gives none, in the observations' units")
     add("--obs-units", action="append", default=[], type=named(str), metavar="[NAME=]UNITS",
-        help="the observations' units, such as degC")
+        help="the observations' units, such as degC; for a time, its zone or dd/mm/yyyy")
     add("--obs-map", action="append", default=[], type=_mapping, metavar="NAME=MEANING",
         help="what a column or field is: a forecast variable, or lat, lon, level, std, ...")
     add("--obs-level", type=finite, metavar="LEVEL",
@@ -35,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="use only the rows within this span of that time, such as 30min")
     add("--obs-missing", action="append", default=[], metavar="MARK",
         help="a further number or word that marks a missing value")
+    add("--obs-keep", action="append", default=[], type=_good_flags, metavar="FLAG=A,B",
+        help="use only the values whose quality flag is one of these")
     add("--obs-encoding", metavar="NAME", help="of tables that are not Unicode, such as cp1250")
 # fmt: on
 
@@ -55,6 +57,7 @@ def read_sets(
         window=arguments.obs_window,
         missing=arguments.obs_missing,
         encoding=arguments.obs_encoding,
+        keep=dict(arguments.obs_keep),
     )
     return read_observations(arguments.obs, forecast, options)
 
@@ -64,6 +67,13 @@ def _mapping(text: str) -> tuple[str, str]:
     if not all(pair):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=MEANING")
     return pair
+
+
+def _good_flags(text: str) -> tuple[str, list[str]]:
+    name, values = named(name_list)(text)
+    if not name:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form FLAG=A,B")
+    return name, values
 
 
 def _seconds(text: str) -> float:

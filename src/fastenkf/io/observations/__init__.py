@@ -1,8 +1,9 @@
 """Observation files of any kind, as `sets` that `analyze` takes.
 
-A gridded file goes to `images`. Any other becomes a `table`, through `text_table` or
-`netcdf_table`, whose `columns` are read by `stations` and `positions`. The `vocabulary` says what
-each name means, `options` what the user has added, and `plausibility` which values cannot be true.
+One of the `formats` turns a file into tables and CF datasets. A gridded dataset goes to `images`,
+and any other becomes a `table` too, whose `columns` are read by `stations`, `positions` and
+`row_times`. The `vocabulary` says what each name means, `options` what the user has added, `flags`
+and `plausibility` which values are bad, and `repeats` which come twice.
 """
 
 from __future__ import annotations
@@ -12,24 +13,26 @@ from functools import cache
 from pathlib import Path
 
 import cftime
+import numpy as np
 import xarray as xr
 
 from fastenkf._support.errors import InputError
-from fastenkf.containers.labelled.roles import units_of
+from fastenkf.grid import on_sphere
 from fastenkf.io.ensemble import EnsembleFiles, check_distinct
-from fastenkf.io.netcdf import is_netcdf, open_stored
-from fastenkf.io.observations.images import read_images
+from fastenkf.io.observations.formats import read_parts
+from fastenkf.io.observations.formats.source import open_source
+from fastenkf.io.observations.images import ImageReader
 from fastenkf.io.observations.names import folded
-from fastenkf.io.observations.netcdf_table import read_netcdf_table, station_dim, with_station_dim
+from fastenkf.io.observations.netcdf_table import read_netcdf_table, station_dim
 from fastenkf.io.observations.options import EVERY, ReadingOptions
 from fastenkf.io.observations.plausibility import ForecastRange
+from fastenkf.io.observations.repeats import drop_repeats_between
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.stations import StationReader
 from fastenkf.io.observations.table import Table
-from fastenkf.io.observations.text_table import read_text_table
 from fastenkf.io.observations.vocabulary import Vocabulary
 from fastenkf.io.template import MEMBER
-from fastenkf.io.times import choose_time, is_index, time_dims, time_gaps, wanted_date
+from fastenkf.io.times import choose_time, is_index, time_dims, time_gaps, wanted_date, within
 
 
 def read_observations(
@@ -39,14 +42,11 @@ def read_observations(
     check_distinct(paths, "--obs")
     reader = _Reader(forecast, options)
     sets = [one for path in paths for one in reader.read(path)]
-    for name in reader.vocabulary.unmet():
-        raise InputError(f"--obs-map names {name!r}, which no observation file has")
-    known = {folded(name) for name in (EVERY, *forecast.layouts, *(one.name for one in sets))}
-    for option, settings in (("--obs-std", options.std), ("--obs-units", options.units)):
-        for name in settings:
-            if folded(name) not in known:
-                raise InputError(f"{option} names {name!r}, which is neither observed nor forecast")
-    return sets, reader.notes
+    reader.check_names(sets)
+    for variable in dict.fromkeys(one.variable for one in sets):
+        in_degrees = on_sphere(forecast.layouts[variable].grid)
+        drop_repeats_between([one for one in sets if one.variable == variable], in_degrees)
+    return sets, list(dict.fromkeys(reader.notes))
 
 
 class _Reader:
@@ -55,54 +55,84 @@ class _Reader:
         self.vocabulary = Vocabulary(forecast.template, forecast.layouts, options.mapping)
         self.range_of = cache(self._range_of)
         self.notes: list[str] = []
+        self.names: set[str] = set()  # of all columns and fields so far
         self.date = forecast.date
+        if options.time and not is_index(options.time):
+            calendar = self.date.calendar if self.date else "standard"
+            self.date = wanted_date(options.time, calendar, "--obs-time")
 
     def read(self, path: Path) -> list[ObservationSet]:
-        if not is_netcdf(path):
-            return self._stations(
-                read_text_table(path, self.vocabulary.is_header, self.options.encoding)
-            )
-        with open_stored(path) as stored:
-            stored = with_station_dim(stored)
-            dim = station_dim(stored, self.vocabulary)
-            stored = self._at_wanted_times(stored, path, dim)
-            if dim is None:
-                return read_images(stored, path, self.vocabulary, self.options, self.range_of)
-            return self._stations(read_netcdf_table(stored, path, dim, self.vocabulary))
+        sets = []
+        with open_source(path, self.vocabulary, self.options) as source:
+            for part in read_parts(source):
+                if isinstance(part, Table):
+                    sets += self._stations(part, self.date)
+                else:
+                    sets += self._dataset(part, path)
+        return sets
 
-    def _at_wanted_times(self, stored: xr.Dataset, path: Path, keep: Hashable) -> xr.Dataset:
+    def check_names(self, sets: Sequence[ObservationSet]) -> None:
+        """An option for a name that nothing has is a slip, which would else pass unnoticed."""
+        for name in self.vocabulary.unmet():
+            raise InputError(f"--obs-map names {name!r}, which no observation file has")
+        observed = {EVERY, *self.forecast.layouts, *(one.name for one in sets)}
+        placing = {"time", "level"} | {name for name in self.names if self.vocabulary.role(name)}
+        for option, settings, known, lack in (
+            ("--obs-std", self.options.std, observed, "is neither observed nor forecast"),
+            (
+                "--obs-units",
+                self.options.units,
+                observed | placing,
+                "is neither observed nor forecast",
+            ),
+            ("--obs-keep", self.options.keep, self.names, "no observation file has"),
+        ):
+            for name in settings:
+                if folded(name) not in map(folded, known):
+                    raise InputError(f"{option} names {name!r}, which {lack}")
+
+    def _dataset(self, stored: xr.Dataset, path: Path) -> list[ObservationSet]:
+        self.names.update(map(str, stored.variables))
+        dim = station_dim(stored, self.vocabulary)
+        stored, own_date = self._at_wanted_times(stored, path, dim)
+        date = (own_date if is_index(self.options.time or "") else None) or self.date
+        if dim is not None:
+            table = read_netcdf_table(stored, path, dim, self.vocabulary, self.options)
+            return self._stations(table, date)
+        if own_date and self.forecast.date and str(own_date) != str(self.forecast.date):
+            self.notes.append(f"{path} is of {own_date}, the forecast of {self.forecast.date}")
+        return ImageReader(stored, path, self.vocabulary, self.options, self.range_of, date).read()
+
+    def _at_wanted_times(
+        self, stored: xr.Dataset, path: Path, keep: Hashable
+    ) -> tuple[xr.Dataset, cftime.datetime | None]:
         """With a window, the stations' times within it, or an image's nearest; else one time."""
-        window, date = self.options.window, self._observed_date()
-        if window is None or date is None or is_index(self.options.time or ""):
+        window = self.options.window
+        if window is None or self.date is None or is_index(self.options.time or ""):
             return self._at_one_time(stored, path, keep)
-        for dim, gaps in time_gaps(stored, keep, date).items():
+        for dim, seconds in time_gaps(stored, keep, self.date).items():
+            inside, gaps = within(seconds, window), np.abs(seconds)
+            if keep is None and gaps.min() > window:
+                raise InputError(f"{path} holds no time within --obs-window of {self.date}")
+            # The nearest time stays in any case, so that its values are dropped and counted.
+            nearest = np.lexsort([gaps, ~inside])[:1]
             if keep is not None:
-                # The nearest time stays in any case, so that its rows are dropped and counted.
-                return stored.isel({dim: gaps <= max(window, gaps.min())})
-            if gaps.min() > window:
-                raise InputError(f"{path} holds no time within --obs-window of {date}")
-            stored = stored.isel({dim: [gaps.argmin()]})
+                return stored.isel({dim: inside if inside.any() else nearest}), None
+            stored = stored.isel({dim: nearest})
         return self._at_one_time(stored, path, keep)
 
-    def _at_one_time(self, stored: xr.Dataset, path: Path, keep: Hashable) -> xr.Dataset:
+    def _at_one_time(
+        self, stored: xr.Dataset, path: Path, keep: Hashable
+    ) -> tuple[xr.Dataset, cftime.datetime | None]:
         """The time that the user names, else the only one, else the forecast's."""
-        dims = time_dims(stored, keep)
         wanted = None
-        if any(stored.sizes[dim] > 1 for dim in dims):
+        if any(stored.sizes[dim] > 1 for dim in time_dims(stored, keep)):
             wanted = self.options.time or (str(self.date) if self.date else None)
         chosen = choose_time(stored, path, wanted, "--obs-time", keep)
-        if chosen.date and self.date and str(chosen.date) != str(self.date):
-            self.notes.append(f"{path} is of {chosen.date}, the forecast of {self.date}")
-        return stored.isel(chosen.index)
+        return stored.isel(chosen.index), chosen.date
 
-    def _observed_date(self) -> cftime.datetime | None:
-        wanted = self.options.time
-        if not wanted or is_index(wanted):
-            return self.date
-        return wanted_date(wanted, self.date.calendar if self.date else "standard", "--obs-time")
-
-    def _stations(self, table: Table) -> list[ObservationSet]:
-        date = self._observed_date()
+    def _stations(self, table: Table, date: cftime.datetime | None) -> list[ObservationSet]:
+        self.names.update(column.name for column in table.columns)
         sets = StationReader(table, self.vocabulary, self.options, self.range_of, date).read()
         self.notes.extend(f"{table.path}: {note}" for note in table.notes)
         return sets
@@ -110,4 +140,4 @@ class _Reader:
     def _range_of(self, variable: str) -> ForecastRange:
         self.forecast.find_undeclared_fills([variable])
         first = self.forecast.read([variable], {MEMBER: slice(0, 1)})[variable]
-        return ForecastRange.of(variable, units_of(self.forecast.template[variable]), first)
+        return ForecastRange.of(variable, self.forecast.template[variable].attrs, first)

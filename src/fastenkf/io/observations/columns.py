@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,24 +13,32 @@ from fastenkf._support.units import conversion, degrees_per, known_unit
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import units_along
 from fastenkf.io.markers import without_markers
-from fastenkf.io.observations.names import clean, unit_suffix
-from fastenkf.io.observations.numerals import BadNumber, parse_numbers
+from fastenkf.io.observations.cells import BadCell, Cells, Coded, numbered
+from fastenkf.io.observations.flags import flagged_words, is_flag_of
+from fastenkf.io.observations.names import unit_suffix
+from fastenkf.io.observations.numerals import decimal_marks, is_missing_word, parse_numbers
+from fastenkf.io.observations.options import EVERY, ReadingOptions, setting_for
 from fastenkf.io.observations.table import Column, Table
 from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
 
 
 class Columns:
-    """`missing` holds the user's own marks of a missing value."""
-
-    def __init__(self, table: Table, vocabulary: Vocabulary, missing: Sequence[str]) -> None:
-        self.table, self.vocabulary, self.missing = table, vocabulary, missing
+    def __init__(self, table: Table, vocabulary: Vocabulary, options: ReadingOptions) -> None:
+        self.table, self.vocabulary, self.options = table, vocabulary, options
         self.is_long = any(vocabulary.role(column.header) == "variable" for column in table.columns)
-        self.roles = {
-            column: vocabulary.role(column.header, self.is_long) for column in table.columns
-        }
+        roles = vocabulary.roles([column.header for column in table.columns], self.is_long)
+        self.roles = dict(zip(table.columns, roles, strict=True))
+        self._whole: dict[Column, Array] = {}  # those that all variables of a wide table share
+        degrees = [one.cells for one in self.having("lat", "lon") if isinstance(one.cells, Cells)]
+        self._marks_beside = cache(partial(decimal_marks, degrees))
 
     def having(self, *roles: str | None) -> list[Column]:
         return [column for column, role in self.roles.items() if role in roles]
+
+    def preferred(self, role: str) -> list[Column]:
+        """The columns that the user gives this role, else all that have it."""
+        columns = self.having(role)
+        return [column for column in columns if self.vocabulary.mapped(column.header)] or columns
 
     def find(self, role: str) -> Column | None:
         return self._only(self.having(role), role)
@@ -50,30 +59,67 @@ class Columns:
 
     def errors_of(self, column: Column) -> Column | None:
         own = (other for other in self.table.columns if is_error_of(other.header, column.header))
-        return next(own, None) or self.find("std")
+        return column.errors or next(own, None) or self.find("std")
 
-    def joined(self, role: str) -> list[str] | None:
-        """The text of all columns of this role, such as a date and a time of day."""
-        texts = [column.text() for column in self.having(role)]
-        return [" ".join(cells).strip() for cells in zip(*texts, strict=True)] if texts else None
+    def flagged(self, column: Column) -> Array:
+        """The rows whose value in this column, or whose place or time, is marked as bad."""
+        placing = self.having("lat", "lon", "level", "time")
+        marks = [one.flagged for one in (column, *placing) if one.flagged is not None]
+        for flag in [] if self.table.has_read_flags else self.having(None):
+            if is_flag_of(flag.name, column.name) or self._is_general_flag(flag):
+                marks.append(flagged_words(flag.name, flag.text, self.options, self.table.notes))
+        return np.any(marks, axis=0) if marks else np.zeros(len(self.table.lines), bool)
+
+    def _is_general_flag(self, flag: Column) -> bool:
+        """A flag that the user names holds for all values, unless it is called after one."""
+        return setting_for(self.options.keep, flag.name) is not None and not any(
+            is_flag_of(flag.name, other.name) for other in self.having(None) if other is not flag
+        )
+
+    def told_units(self, column: Column) -> str:
+        """What the user says of a column that holds no observed values."""
+        told = {name: units for name, units in self.options.units.items() if name != EVERY}
+        return setting_for(told, column.name, str(self.roles.get(column))) or ""
+
+    def is_missing(self, text: str) -> bool:
+        return text in self.options.missing or text in ("-999", "-9999") or is_missing_word(text)
+
+    def joined(self, *roles: str) -> Coded | None:
+        """The text of all columns of these roles, such as a station's number and name."""
+        texts = [column.text for column in self.having(*roles)]
+        if len(texts) < 2:
+            return texts[0] if texts else None
+        codes, firsts = numbered(text.codes for text in texts)
+        rows = zip(*(text.take(firsts) for text in texts), strict=True)
+        return Coded.of(" ".join(cells).strip() for cells in rows).take(codes)
 
     def numbers(self, column: Column, rows: Array) -> Array:
         """These rows of a column, with NaN for every mark of a missing value."""
-        if isinstance(column.cells, np.ndarray):
-            return without_markers(column.cells[rows].astype(np.float64), self.missing)
-        cells = [column.cells[row] for row in rows.tolist()]
-        if self.missing:
-            cells = ["" if clean(cell) in self.missing else cell for cell in cells]
-        degrees = self.having("lat", "lon")
-        beside = [other.cells for other in degrees if not isinstance(other.cells, np.ndarray)]
+        if len(rows) < len(self.table.lines) or self.roles.get(column) in (None, "value"):
+            return self._numbers(column, rows)
+        if column not in self._whole:
+            self._whole[column] = self._numbers(column, rows)
+        return self._whole[column]
+
+    def _numbers(self, column: Column, rows: Array) -> Array:
+        cells, missing = column.cells, self.options.missing
+        if isinstance(cells, np.ndarray):
+            return without_markers(cells[rows].astype(np.float64), missing)
+        if isinstance(cells, Coded):
+            cells = Cells.of(cells.labels).take(cells.codes)
+        is_degrees = self.roles.get(column) in ("lat", "lon")
         try:
-            return without_markers(parse_numbers(cells, beside, column in degrees), self.missing)
-        except BadNumber as bad:
+            numbers = parse_numbers(cells.take(rows), self._marks_beside, is_degrees, missing)
+        except BadCell as bad:
             raise self.table.error(rows[bad.row], column, bad.reason) from None
+        return without_markers(numbers, missing)
 
     def degrees(self, column: Column, rows: Array) -> Array:
         """Latitudes or longitudes, in degrees north or east."""
-        numbers, factor = self.numbers(column, rows), degrees_per(column.units)
+        numbers, factor = (
+            self.numbers(column, rows),
+            degrees_per(self.told_units(column) or column.units),
+        )
         if factor < 0 and (numbers < 0).any():
             reason = f"a negative number in {column.units} may lie on either side"
             raise self.table.error(rows[np.argmax(numbers < 0)], column, reason)
@@ -83,7 +129,8 @@ class Columns:
         """A column in the units of the forecast's coordinate `name`."""
         wanted = units_along(self.vocabulary.forecast, name)
         what = f"{self.table.path}: column {column.header!r}"
-        return conversion(stated_units(column, wanted), wanted, what)(self.numbers(column, rows))
+        given = self.told_units(column) or stated_units(column, wanted)
+        return conversion(given, wanted, what)(self.numbers(column, rows))
 
     def ambiguous(self, columns: list[Column], meaning: str) -> InputError:
         headers = " and ".join(repr(column.header) for column in columns)

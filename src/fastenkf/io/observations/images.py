@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import cftime
 import numpy as np
 import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import require_memory
-from fastenkf._support.units import conversion
 from fastenkf.containers.labelled.alignment import align_field, align_pixels
 from fastenkf.containers.labelled.matching import NoLevelError, OffGridError
+from fastenkf.containers.labelled.projections import is_mapping
 from fastenkf.containers.labelled.roles import units_of
 from fastenkf.io.markers import without_markers
 from fastenkf.io.netcdf import read_coordinates, unpacked
+from fastenkf.io.observations.flags import flagged_values, linked_error
 from fastenkf.io.observations.options import (
     ReadingOptions,
     fill_errors,
@@ -28,98 +30,138 @@ from fastenkf.io.observations.options import (
 from fastenkf.io.observations.plausibility import ForecastRange
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
+from fastenkf.io.times import seconds_after, within
 from fastenkf.observations import FieldObs, PointObs
 
 # Values, errors, positions and their scratch copies, per pixel.
 _BYTES_PER_PIXEL = 64
 
 
-def read_images(
-    stored: xr.Dataset, path: Path, vocabulary: Vocabulary, options: ReadingOptions,
-    range_of: Callable[[str], ForecastRange],
-) -> list[ObservationSet]:  # fmt: skip
-    """A set for each variable of the file that the forecast has too."""
-    coordinates = read_coordinates(stored)
-    fields = {
-        str(name): variable
-        for name, variable in stored.variables.items()
-        if name not in coordinates and variable.dtype.kind in "fiu"
-        if variable.ndim or name in vocabulary.layouts
-    }
-    errors = [name for name in fields if vocabulary.mapped(name) == "std"]
-    sets = []
-    for name, variable in _observed(fields, path, vocabulary).items():
-        require_memory(f"{name!r} of {path}", _BYTES_PER_PIXEL * fields[name].size)
-        image, usual = _labelled(fields[name], coordinates), range_of(variable)
-        image.data = without_markers(image.values, options.missing)
-        what = f"{path}: {name!r}"
+class ImageReader:
+    """Reads one dataset. `range_of` describes a forecast variable; `date` is the time observed."""
+
+    def __init__(
+        self, stored: xr.Dataset, path: Path, vocabulary: Vocabulary, options: ReadingOptions,
+        range_of: Callable[[str], ForecastRange], date: cftime.datetime | None,
+    ) -> None:  # fmt: skip
+        self.stored, self.path, self.vocabulary, self.options = stored, path, vocabulary, options
+        self.range_of, self.date = range_of, date
+        self.coordinates = read_coordinates(stored)
+        self.coordinates |= {name: one for name, one in stored.variables.items() if is_mapping(one)}
+        self.fields = {
+            str(name): variable
+            for name, variable in stored.variables.items()
+            if name not in self.coordinates and variable.dtype.kind in "fiu"
+            if variable.ndim or name in vocabulary.layouts
+        }
+
+    def read(self) -> list[ObservationSet]:
+        """A set for each variable of the file that the forecast has too."""
+        return [self._read_set(name, variable) for name, variable in self._observed().items()]
+
+    def _observed(self) -> dict[str, str]:
+        """The forecast variable of each field: by name, by standard name, or the only one."""
+        vocabulary, fields = self.vocabulary, self.fields
+        if by_name := vocabulary.observed(fields):
+            return by_name
+        meanings = {name: str(one.attrs.get("standard_name", "")) for name, one in fields.items()}
+        if by_meaning := vocabulary.observed(set(meanings.values()) - {""}):
+            return {name: by_meaning[key] for name, key in meanings.items() if key in by_meaning}
+        if len(fields) == len(vocabulary.layouts) == 1:
+            return dict(zip(fields, vocabulary.layouts, strict=True))
+        raise vocabulary.no_variable(self.path, fields)
+
+    def _read_set(self, name: str, variable: str) -> ObservationSet:
+        stored, options, what = self.fields[name], self.options, f"{self.path}: {name!r}"
+        require_memory(f"{name!r} of {self.path}", _BYTES_PER_PIXEL * stored.size)
+        own = {key: one for key, one in self.coordinates.items() if {*one.dims} <= {*stored.dims}}
+        image, usual = xr.DataArray(unpacked(stored), own), self.range_of(variable)
+        values = without_markers(image.values, options.missing).astype(np.float64)
+        notes: list[str] = []
+        counts = {}
+
+        def drop(where: xr.Variable, reason: str) -> None:
+            hit = where.set_dims(stored.sizes).values & ~np.isnan(values)
+            counts[reason], values[hit] = int(np.count_nonzero(hit)), np.nan
+
+        if (flagged := flagged_values(self.stored, name, options, notes)) is not None:
+            drop(flagged, "flagged")
         units = setting_for(options.units, name, variable) or units_of(image)
-        convert = usual.conversion_from(units, what, image.values)
-        values = convert(image.values.astype(np.float64))
-        impossible = usual.impossible(values)
-        image = image.copy(data=np.where(impossible, np.nan, values))
+        convert = usual.conversion_from(units, what, values, stored.attrs)
+        values = np.asarray(convert(values))
+        drop(xr.Variable(stored.dims, usual.impossible(values)), "impossible value")
+        seconds = self._seconds(stored)
+        if seconds is not None and options.window is not None:
+            drop(seconds.copy(data=~within(seconds.values, options.window)), "other time")
 
-        own = None
-        if error := next(iter(errors or [one for one in fields if is_error_of(one, name)]), None):
-            own = _error_field(fields[error], image, f"{path}: {error!r}", units)
+        errors = self._errors(name, usual, convert.factor)
         default = setting_for(options.std, name, variable)
-        std = fill_errors(own, default, path, name)
-        if own is not None and (lacking := np.count_nonzero(np.isnan(std) & image.notnull())):
+        std = fill_errors(errors, default and default * convert.factor, self.path, name)
+        if errors is not None and (lacking := np.count_nonzero(np.isnan(std) & ~np.isnan(values))):
             raise InputError(f"{what} has no error at {lacking:,} pixels; set one with --obs-std")
-        given = FieldObs(image, std * convert.factor, variable=variable)
-        found = _placed(given, path, name, vocabulary, options.level)
-        found.unlisted["impossible value"] = count = int(np.count_nonzero(impossible))
-        found.unlisted["missing"] -= count
-        found.notes += unused_default(own, default, image.values) + convert.notes
-        sets.append(found)
-    return sets
+        image = image.copy(data=values).assign_attrs(units=usual.units)
+        found = self._placed(FieldObs(image, std, variable=variable), name, options.level)
+        found.unlisted["missing"] -= sum(counts.values())
+        found.unlisted |= counts
+        found.notes += unused_default(errors, default, values) + convert.notes + notes
+        if seconds is not None and seconds.size == 1:
+            found.seconds = seconds.values.reshape(())
+        return found
 
+    def _errors(self, name: str, usual: ForecastRange, factor: float) -> Array | None:
+        """The file's errors, in the image's shape and the forecast's units."""
+        mapped = [one for one in self.fields if self.vocabulary.mapped(one) == "std"]
+        named = [one for one in self.fields if is_error_of(one, name)]
+        found = next(filter(None, [*mapped, linked_error(self.stored, name), *named]), None)
+        if found is None:
+            return None
+        stored, image = self.stored.variables[found], self.fields[name]
+        what = f"{self.path}: {found!r}"
+        if not set(stored.dims) <= set(image.dims):
+            raise InputError(f"{what} has the dimensions {stored.dims}, the image {image.dims}")
+        if units_of(stored) not in ("", units_of(image)):
+            factor = usual.error_factor(units_of(stored), what)
+        return unpacked(stored).set_dims(image.sizes).values.astype(np.float64) * factor
 
-def _observed(fields: dict[str, xr.Variable], path: Path, vocabulary: Vocabulary) -> dict[str, str]:
-    """The forecast variable of each field: by name, else by standard name, else the only one."""
-    if by_name := vocabulary.observed(fields):
-        return by_name
-    meanings = {name: str(field.attrs.get("standard_name", "")) for name, field in fields.items()}
-    if by_meaning := vocabulary.observed(set(meanings.values()) - {""}):
-        return {name: by_meaning[key] for name, key in meanings.items() if key in by_meaning}
-    if len(fields) == len(vocabulary.layouts) == 1:
-        return dict(zip(fields, vocabulary.layouts, strict=True))
-    raise vocabulary.no_variable(path, fields)
-
-
-def _labelled(stored: xr.Variable, coordinates: dict[Hashable, xr.Variable]) -> xr.DataArray:
-    own = {name: one for name, one in coordinates.items() if set(one.dims) <= set(stored.dims)}
-    return xr.DataArray(unpacked(stored), own)
-
-
-def _error_field(stored: xr.Variable, image: xr.DataArray, what: str, image_units: str) -> Array:
-    """The file's errors, with the image's shape and in its units."""
-    if not set(stored.dims) <= set(image.dims):
-        raise InputError(f"{what} has the dimensions {stored.dims}, the image {image.dims}")
-    factor = conversion(units_of(stored), image_units, what).factor
-    return unpacked(stored).set_dims(dict(image.sizes)).values * factor
-
-
-def _placed(
-    given: FieldObs, path: Path, name: str, vocabulary: Vocabulary, default_level: float | None
-) -> ObservationSet:
-    variable = str(given.variable)
-    layout = vocabulary.layouts[variable]
-    notes = []
-    aligned: FieldObs | PointObs
-    try:
+    def _seconds(self, image: xr.Variable) -> xr.Variable | None:
+        """From the time observed to the image, or to each of its lines or pixels."""
+        clocks = [
+            one
+            for name, one in self.stored.variables.items()
+            if one.dtype.kind in "fiu" and " since " in units_of(one)
+            if {*one.dims} <= {*image.dims}
+            if one.attrs.get("standard_name") in ("time", None)
+            if one.attrs.get("standard_name") or self.vocabulary.role(str(name)) == "time"
+        ]
+        if not clocks or self.date is None:
+            return None
+        clock = unpacked(max(clocks, key=lambda one: one.size))
+        terms = units_of(clock), str(clock.attrs.get("calendar", "standard")), str(self.path)
         try:
-            aligned = align_field(given, layout)
-        except OffGridError:
-            aligned = align_pixels(given, layout)
-            notes.append("not on the forecast's grid, so its pixels are taken as stations")
-    except NoLevelError:
-        if default_level is None:
-            raise no_level(path, variable, np.asarray(layout.levels)) from None
-        return _placed(replace(given, level=default_level), path, name, vocabulary, None)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    values = np.ravel(aligned.values)
-    seen, placed = (np.count_nonzero(~np.isnan(np.asarray(v))) for v in (given.values, values))
-    unlisted = {"missing": int(np.size(given.values) - seen), "outside": int(seen - placed)}
-    return ObservationSet(path, name, aligned, values, unlisted=unlisted, notes=notes)
+            return xr.Variable(clock.dims, seconds_after(self.date, clock.values, *terms))
+        except InputError:
+            if self.options.window is not None:
+                raise
+        return None
+
+    def _placed(self, given: FieldObs, name: str, default_level: float | None) -> ObservationSet:
+        variable = str(given.variable)
+        layout = self.vocabulary.layouts[variable]
+        notes = []
+        aligned: FieldObs | PointObs
+        try:
+            try:
+                aligned = align_field(given, layout)
+            except OffGridError:
+                aligned = align_pixels(given, layout)
+                notes.append("not on the forecast's grid, so its pixels are taken as stations")
+        except NoLevelError:
+            if default_level is None:
+                raise no_level(self.path, variable, np.asarray(layout.levels)) from None
+            return self._placed(replace(given, level=default_level), name, None)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        values = np.ravel(aligned.values)
+        seen, placed = (np.count_nonzero(~np.isnan(np.asarray(v))) for v in (given.values, values))
+        unlisted = {"missing": int(np.size(given.values) - seen), "outside": int(seen - placed)}
+        return ObservationSet(self.path, name, aligned, values, unlisted=unlisted, notes=notes)

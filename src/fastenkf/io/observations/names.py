@@ -14,8 +14,11 @@ def clean(text: str) -> str:
 def split_header(header: str) -> tuple[str, str]:
     """The name and units of a header such as "T (°C)"."""
     text = clean(clean(header).lstrip("#"))
-    match = re.fullmatch(r"(.+?)[\s_]*[(\[](.*)[)\]]", text)
-    return (match[1], match[2].strip()) if match else (text, "")
+    opening = re.search(r"(?<=.)[(\[]", text) if text.endswith((")", "]")) else None
+    if opening is None:
+        return text, ""
+    name = text[: opening.start()]
+    return name.strip().rstrip("_ ") or name, text[opening.end() : -1].strip()
 
 
 def folded(name: str) -> str:

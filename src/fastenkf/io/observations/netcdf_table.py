@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from fastenkf._support.arrays import Array
 from fastenkf.containers.labelled.roles import dims_with_role, role_of, units_of
 from fastenkf.io.netcdf import unpacked
+from fastenkf.io.observations.cells import Coded
+from fastenkf.io.observations.flags import flagged_values, linked_error
+from fastenkf.io.observations.options import ReadingOptions
 from fastenkf.io.observations.table import Column, Table, check_rows
 from fastenkf.io.observations.vocabulary import Vocabulary
-from fastenkf.io.times import read_dates, read_text, time_dims
-
-
-def with_station_dim(stored: xr.Dataset) -> xr.Dataset:
-    """The file of a single station, which has one latitude and one longitude, as a list of one."""
-    ranks = {(role_of(stored, name), v.ndim) for name, v in stored.variables.items()}
-    positions = {(role, rank) for role, rank in ranks if role in ("lat", "lon")}
-    if positions == {("lat", 0), ("lon", 0)}:
-        return stored.reset_coords().expand_dims("the station")
-    return stored
+from fastenkf.io.times import read_text, time_dims
 
 
 def station_dim(stored: xr.Dataset, vocabulary: Vocabulary) -> Hashable | None:
     """The dimension along which both horizontal coordinates run; None for an image."""
     along: dict[Hashable, set[str | None]] = {}
+    is_track = str(stored.attrs.get("featureType")).lower().startswith("trajectory")
     for name, variable in stored.variables.items():
-        if variable.ndim == 1:
+        if variable.ndim == 1 or (variable.ndim == 2 and is_track):
             along.setdefault(variable.dims[0], set()).add(
                 vocabulary.role(_header(stored, name, vocabulary))
             )
@@ -37,35 +34,57 @@ def station_dim(stored: xr.Dataset, vocabulary: Vocabulary) -> Hashable | None:
 
 
 def read_netcdf_table(
-    stored: xr.Dataset, path: Path, dim: Hashable, vocabulary: Vocabulary
+    stored: xr.Dataset, path: Path, dim: Hashable, vocabulary: Vocabulary, options: ReadingOptions
 ) -> Table:
     """A row per station, and per time and level where the file has dimensions for them."""
-    dims = [dim, *time_dims(stored, dim), *_level_dims(stored, dim, vocabulary)[:1]]
-    sizes = {one: stored.sizes[one] for one in dims}
-    stations = xr.Variable([dim], np.arange(1, sizes[dim] + 1)).set_dims(sizes)
-    check_rows(path, stations.size)
-    columns = []
+    sizes = {one: stored.sizes[one] for one in _row_dims(stored, dim, vocabulary)}
+    check_rows(path, math.prod(sizes.values()))
+
+    def per_row(variable: xr.Variable) -> Array:
+        return variable.set_dims(sizes).values.ravel()
+
+    columns: dict[Hashable, Column] = {}
     for name, variable in stored.variables.items():
-        is_characters = variable.dtype == "S1" and variable.ndim > 1
-        own = variable.dims[:-1] if is_characters else variable.dims
-        role = role_of(stored, name)
-        if not set(own) <= set(sizes) or not (own or role == "level"):
-            continue
-        if variable.dtype.kind in "SUO":
-            cells = np.array(read_text(variable if is_characters else _as_words(variable)), object)
-        elif variable.dtype.kind not in "fiu":
-            continue
-        elif role == "time":
-            cells = np.array([str(date or "") for date in read_dates(variable)], object)
-        else:
-            cells = unpacked(variable).values
-        shaped = xr.Variable(own, cells.reshape([sizes[one] for one in own]))
-        flat = shaped.set_dims(sizes).values.ravel()
-        header = _header(stored, name, vocabulary)
-        columns.append(
-            Column(header, flat.tolist() if flat.dtype == object else flat, units_of(variable))
+        is_characters = (
+            variable.dtype == "S1" and variable.ndim > 0 and variable.dims[-1] not in sizes
         )
-    return Table(path, columns, stations.values.ravel(), row_word="station")
+        own = variable.dims[:-1] if is_characters else variable.dims
+        header = _header(stored, name, vocabulary)
+        is_clock = " since " in units_of(variable) and vocabulary.role(header) == "time"
+        if not set(own) <= set(sizes) or not (own or role_of(stored, name) == "level" or is_clock):
+            continue
+        cells: Coded | Array
+        if variable.dtype.kind in "SUO":
+            words = Coded.of(read_text(variable if is_characters else _as_words(variable)))
+            codes = xr.Variable(own, words.codes.reshape([sizes[one] for one in own]))
+            cells = Coded(per_row(codes), words.labels)
+        elif variable.dtype.kind in "fiu":
+            cells = per_row(unpacked(variable))
+        else:
+            continue
+        columns[name] = Column(header, cells, units_of(variable), variable.attrs)
+    notes: list[str] = []
+    for name, column in columns.items():
+        role = vocabulary.role(column.header)
+        if role in ("value", "lat", "lon", "level", "time") or vocabulary.variable(column.header):
+            column.errors = columns.get(linked_error(stored, name))
+            if (flagged := flagged_values(stored, name, options, notes)) is not None:
+                column.flagged = per_row(flagged)
+    stations = per_row(xr.Variable([dim], np.arange(1, sizes[dim] + 1)))
+    return Table(path, list(columns.values()), stations, notes, "station", has_read_flags=True)
+
+
+def _row_dims(stored: xr.Dataset, dim: Hashable, vocabulary: Vocabulary) -> list[Hashable]:
+    """The stations, their times or samples, and their levels."""
+    samples = [
+        one
+        for name, variable in stored.variables.items()
+        if role_of(stored, name) in ("time", "lat") and variable.dtype.kind in "fiu"
+        if dim in variable.dims and "bnd" not in str(name) and "bound" not in str(name)
+        for one in variable.dims
+    ]
+    dims = list(dict.fromkeys([dim, *time_dims(stored, dim), *samples]))
+    return dims + [one for one in _level_dims(stored, dim, vocabulary) if one not in dims][:1]
 
 
 def _level_dims(stored: xr.Dataset, dim: Hashable, vocabulary: Vocabulary) -> list[Hashable]:
@@ -94,6 +113,7 @@ def _header(stored: xr.Dataset, name: Hashable, vocabulary: Vocabulary) -> str:
     if str(attrs.get("cf_role", "")).endswith("_id"):
         return "id"
     is_axis = name in stored.dims or str(attrs.get("axis")).lower() in ("z", "t")
+    is_axis |= attrs.get("standard_name") == "time" or "positive" in attrs
     if role in ("lat", "lon", "x", "y") or (role in ("level", "time") and is_axis):
         return str(role)
     standard_name = str(attrs.get("standard_name", ""))

@@ -5,60 +5,135 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
+from fastenkf.io.observations.cells import BadCell, Cells
 
 _MISSING_WORDS = re.compile(
-    r"[-.?*/_]*|[-+]?nan|#?n[/.]?a\.?|null|none|nil|missing|m|mm|nd|n\.d\.|\\n|<na>"
+    r"[-.?*/_]*|[-+]?nan|nat|#?n[/.]?a\.?|null|none|nil|missing|m|mm|nd|n\.d\.|\\n|<na>"
     r"|#(div/0|value|num|ref|null)!"
 )
-_NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(?:[ed]([-+]?\d+))?")
+_NUMBER = re.compile(r"([-+]?)([\d.,' ]{0,400}\d[.,]?)(?:[ed]([-+]?\d+))?")
 # One mark before exactly three digits: a decimal mark to some, a group of thousands to others.
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _HEMISPHERE = re.compile(r"([nsew]?) ?([^nsew°º]+?) ?[°º]? ?([nsew]?)")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\ufeff": None, "\u200b": None})
 _ROWS_OF_EVIDENCE = 10_000
+_ROWS_AT_ONCE = 1 << 15
+_LONGEST_SIMPLE = 32
+_POWERS = np.array([float(10**k) for k in range(_LONGEST_SIMPLE)])
+# The shapes of a cell. An ambiguous one is as `_EITHER` describes.
+_WHOLE, _POINT, _COMMA, _AMBIGUOUS, _OTHER = 0, 1, 2, 4, 8
+_SIMPLE = (_WHOLE, _POINT, _COMMA, _POINT | _AMBIGUOUS, _COMMA | _AMBIGUOUS)
 
 
-@dataclass
-class BadNumber(Exception):
-    row: int
-    reason: str
+def parse_numbers(
+    cells: Cells, beside: Callable[[], set[str]], small: bool, missing: Collection[str]
+) -> Array:
+    """The cells as floats, with NaN for the empty ones, words such as NA and those in `missing`.
 
-
-def parse_numbers(cells: Sequence[str], beside: Iterable[Sequence[str]], small: bool) -> Array:
-    """The cells as floats, with NaN for the empty ones and for words such as NA.
-
-    The cells and the columns `beside` them must show what "1,234" means, unless the numbers are
-    known to be `small`; those may be degrees such as "97.5°W".
+    The cells, or the decimal marks used `beside` them, must show what "1,234" means, unless the
+    numbers are known to be `small`; those may be degrees such as "97.5°W".
     """
-    samples = [sample for column in beside for sample in islice(column, _ROWS_OF_EVIDENCE)]
-    text = "".join(cells)
-    if "_" not in text and not any("," in sample for sample in samples):
-        try:
-            return np.array([cell or "nan" for cell in cells], np.float64)
-        except ValueError:
-            pass
-    forms = {cell: _plain(cell) for cell in cells}
-    own = {_decimal_mark(form) for form in forms.values()} - {""}
-    marks = own | {_decimal_mark(_plain(sample), sure=True) for sample in set(samples)} - {""}
+    values, shapes = np.empty(len(cells)), np.empty(len(cells), np.uint8)
+    for start in range(0, len(cells), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        values[rows], shapes[rows] = _simple_numbers(cells.take(rows))
+    # The first cell of each simple shape stands for all: it is read with the others, one by one.
+    examples = {
+        shape: int(np.argmax(is_it)) for shape in _SIMPLE if (is_it := shapes == shape).any()
+    }
+    rest = np.flatnonzero(shapes == _OTHER)
+    others = cells.take(rest).coded()
+    texts = ["" if label in missing else label for label in others.labels]
+    try:
+        read = parse_each([*texts, *(cells[row] for row in examples.values())], beside, small)
+    except BadCell as bad:
+        is_other = bad.row < len(texts)
+        row = (
+            rest[others.first_row(bad.row)]
+            if is_other
+            else [*examples.values()][bad.row - len(texts)]
+        )
+        raise BadCell(int(row), bad.reason) from None
+    values[rest] = read[others.codes]
+    for (shape, row), meant in zip(examples.items(), read[len(texts) :], strict=True):
+        if shape & _AMBIGUOUS and meant != values[row]:
+            values[shapes == shape] = np.rint(1000 * values[shapes == shape])
+    return values
+
+
+def is_missing_word(text: str) -> bool:
+    return _MISSING_WORDS.fullmatch(text.lower()) is not None
+
+
+def decimal_marks(columns: Iterable[Cells]) -> set[str]:
+    """The marks that the first rows of these columns use, which cannot group thousands."""
+    samples = {cell for column in columns for cell in column.take(slice(_ROWS_OF_EVIDENCE))}
+    if not any("," in sample for sample in samples):
+        return set()
+    return {_decimal_mark(_plain(sample), sure=True) for sample in samples} - {""}
+
+
+def parse_each(cells: Sequence[str], beside: Callable[[], set[str]], small: bool) -> Array:
+    """As `parse_numbers`, one cell at a time."""
+    forms = [_plain(cell) for cell in cells]
     # A column's own decimal mark counts before the others'. Only a number that cannot be read in
     # another way, such as 1,234.5, shows that it groups thousands.
-    marks = own or marks or {"."}
-    grouping = {_grouping_mark(form) for form in forms.values()}
-    values = {}
-    for cell, form in forms.items():
+    marks = set(map(_decimal_mark, forms)) - {""} or beside() or {"."}
+    grouping = set(map(_grouping_mark, forms))
+    values = np.empty(len(cells))
+    for row, form in enumerate(forms):
         try:
-            values[cell] = _degrees(form) if small else _number(form, marks, grouping)
+            values[row] = _degrees(form) if small else _number(form, marks, grouping)
         except ValueError as error:
-            raise BadNumber(cells.index(cell), f"{cell.strip()!r} {error}") from None
-    return np.array([values[cell] for cell in cells], np.float64)
+            raise BadCell(row, f"{cells[row].strip()[:80]!r} {error}") from None
+    return values
+
+
+def _simple_numbers(cells: Cells) -> tuple[Array, Array]:
+    """The shape of each cell, and its value if it is digits with at most one mark, as decimal."""
+    text = cells.characters(_LONGEST_SIMPLE)
+    digits = text - np.uint8(ord("0"))
+    is_digit, is_comma, is_sign = (
+        digits < 10,
+        text == ord(","),
+        (text == ord("-")) | (text == ord("+")),
+    )
+    is_mark, is_e = is_comma | (text == ord(".")), (text | 32) == ord("e")
+
+    def count(where: Array) -> Array:
+        return where.sum(axis=0, dtype=np.uint8)
+
+    figures, marks, signs, es = count(is_digit), count(is_mark), count(is_sign), count(is_e)
+    is_simple = (figures + marks + signs + es == cells.lengths) & (figures > 0) & (marks < 2)
+    is_decimal = is_simple & (es == 0) & (signs == is_sign[0])
+    before_mark = count(is_mark * np.arange(len(text), dtype=np.uint8)[:, None])
+    decimals = np.where(is_decimal & (marks == 1), cells.lengths - before_mark - 1, 0)
+    # Up to 15 digits are a whole number that a double holds, so one division rounds correctly.
+    is_short = is_decimal & (figures <= 15)
+    values = np.zeros(len(cells))
+    for shift, digit in zip(1 + np.uint8(9) * is_digit, digits * is_digit, strict=True):
+        values *= shift
+        values += digit
+    values /= _POWERS[decimals]
+    np.negative(values, out=values, where=text[0] == ord("-"))
+    is_long = (is_decimal & ~is_short) | (is_simple & (es == 1))
+    if is_long.any():
+        dotted = np.ascontiguousarray((text + np.uint8(2) * is_comma).T[is_long])
+        try:
+            with np.errstate(over="ignore"):
+                values[is_long] = dotted.view(f"S{len(text)}").ravel().astype(np.float64)
+        except ValueError:
+            is_long[:] = False
+    leading = np.where(is_sign[0], text[min(1, len(text) - 1)], text[0])
+    is_ambiguous = (decimals == 3) & (figures > 3) & (figures < 7) & (leading != ord("0"))
+    shapes = marks + count(is_comma) + np.uint8(_AMBIGUOUS) * is_ambiguous
+    return values, np.where(is_short | is_long, shapes, _OTHER)
 
 
 def _plain(cell: str) -> str:

@@ -29,6 +29,7 @@ class ReadingOptions:
     window: float | None = None  # seconds
     missing: Sequence[str] = ()
     encoding: str | None = None
+    keep: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the good values of a flag
 
 
 def setting_for(settings: Mapping[str, T], *names: str) -> T | None:

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf._support.units import Conversion, Unit, conversion, known_unit, units_of_kind
+from fastenkf._support.units import (
+    Conversion,
+    Unit,
+    conversion,
+    is_salinity_unit,
+    known_unit,
+    units_of_kind,
+)
 
 # Per kind, in base units: where a forecast usually lies, and what may then be observed. A forecast
 # outside the first range is a perturbation or not of this Earth, and nothing is ruled out for it.
@@ -30,14 +40,17 @@ class ForecastRange:
     units: str
     low: float
     high: float
+    attrs: Mapping[Hashable, Any]
 
     @classmethod
-    def of(cls, variable: str, units: str, values: Array) -> ForecastRange:
+    def of(cls, variable: str, attrs: Mapping[Hashable, Any], values: Array) -> ForecastRange:
         finite = values[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if finite.size else (np.nan, np.nan)
-        return cls(variable, units, float(low), float(high))
+        return cls(variable, str(attrs.get("units", "")).strip(), float(low), float(high), attrs)
 
-    def conversion_from(self, units: str, what: str, values: Array) -> Conversion:
+    def conversion_from(
+        self, units: str, what: str, values: Array, attrs: Mapping[Hashable, Any]
+    ) -> Conversion:
         """Into the forecast's units. Unstated ones must not look like another unit."""
         own = known_unit(self.units)
         finite = values[np.isfinite(values)]
@@ -53,7 +66,21 @@ class ForecastRange:
                     f"{self.variable!r} is {self.low:g} to {self.high:g} {self.units}. Is it in "
                     f"{' or '.join(likely)}? Say which with --obs-units {self.variable}={likely[0]}"
                 )
-        return conversion(units, self.units, what)
+        if self._is_salinity(units):
+            units = self.units
+        is_difference = _is_difference("", attrs) or _is_difference(self.variable, self.attrs)
+        convert = conversion(units, self.units, what, difference=is_difference)
+        if own and own.name == "K" and convert.source.offset and self.low < 0:
+            raise InputError(
+                f"{what} is in {units}, but the forecast's {self.variable!r} is {self.low:g} to "
+                f"{self.high:g} K, which is no absolute temperature. If the observations are "
+                f"differences too, say so with --obs-units {self.variable}=K"
+            )
+        return convert
+
+    def error_factor(self, units: str, what: str) -> float:
+        """What brings an error in these units into the forecast's."""
+        return 1.0 if self._is_salinity(units) else conversion(units, self.units, what).factor
 
     def impossible(self, values: Array) -> Array:
         """Which of these values, in the forecast's units, no instrument can have measured."""
@@ -64,9 +91,23 @@ class ForecastRange:
         base = values * own.scale + own.offset
         return (base < low) | (base > high)
 
+    def _is_salinity(self, units: str) -> bool:
+        """Salinities labelled "1", "1e-3" and "g/kg" are all about 35."""
+        names = f"{self.variable} {self.attrs.get('standard_name')} {self.attrs.get('long_name')}"
+        is_named = re.search(r"salin|^(salt?|so|psal|sss)\b", names.lower())
+        return bool(is_named and self.high > 1 and all(map(is_salinity_unit, (units, self.units))))
+
     def _is_usual(self, own: Unit) -> bool:
         low, high = _RANGES.get(own.kind, [(np.nan, np.nan)])[0]
         return all(low <= end * own.scale + own.offset <= high for end in (self.low, self.high))
 
     def _gap(self, value: float) -> float:
         return max(self.low - value, value - self.high, 0.0)
+
+
+def _is_difference(name: str, attrs: Mapping[Hashable, Any]) -> bool:
+    """Whether a temperature is a difference: as CF's attribute says, else as its names do."""
+    if stated := re.search("difference|on_scale", str(attrs.get("units_metadata"))):
+        return stated[0] == "difference"
+    names = f"{name} {attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
+    return re.search(r"anom|difference|departure|depression|increment|change", names) is not None

@@ -27,6 +27,10 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
         return _along(columns, roles, plane.axis_names, rows)
     if not roles:
         raise InputError(f"{columns.table.path} holds stations, but the forecast has no grid")
+    if plane.takes_degrees and columns.find("lat") and columns.find("lon"):
+        degrees = [columns.degrees(columns.need(role), rows) for role in ("lat", "lon")]
+        beyond = (np.abs(degrees[0]) > 90) | (np.abs(degrees[1]) > 360)
+        return np.where(beyond[:, None], np.inf, plane.from_degrees(np.column_stack(degrees)))
     forecast = columns.vocabulary.forecast
     axes = tuple(str(role_of(forecast, dim)) for dim in plane.dims if dim in forecast.variables)
     if on_sphere(layout.grid) and sorted(axes) == ["x", "y"] and all(map(columns.find, axes)):
@@ -35,12 +39,15 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
     raise InputError(
         f"{columns.table.path} needs the columns {' and '.join(roles)}, in which the forecast's "
         "grid is given; --obs-map names them"
+        + ". Degrees need a grid_mapping in the forecast"
+        * bool(columns.having("lat"))
     )
 
 
 def impossible_positions(coords: Array, layout: Layout) -> Array:
-    beyond = np.abs(coords) > (90, 360) if on_sphere(layout.grid) else np.isinf(coords)
-    return np.asarray(beyond.any(axis=1))
+    if on_sphere(layout.grid):
+        return (np.abs(coords[:, 0]) > 90) | (np.abs(coords[:, 1]) > 360)
+    return np.asarray(np.isinf(coords).any(axis=1))
 
 
 def read_levels(
@@ -50,7 +57,10 @@ def read_levels(
     layout = columns.vocabulary.layouts[variable]
     if layout.levels is None:
         for ignored in columns.having("level"):
-            if len(set(np.array(ignored.text())[rows].tolist()) - {""}) > 1:
+            if (
+                len({ignored.text.labels[k] for k in np.unique(ignored.text.codes[rows])} - {""})
+                > 1
+            ):
                 note = f"{variable!r} has no levels, so rows of every {ignored.header!r} are used"
                 columns.table.notes.append(note)
         return None

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf.analysis.diagnostics import ObservationDiagnostics
+from fastenkf.io.observations.cells import Coded
 from fastenkf.observations import FieldObs, PointObs
 
 
@@ -25,12 +27,20 @@ class ObservationSet:
     dropped: dict[str, Array] = field(default_factory=dict)
     unlisted: dict[str, int] = field(default_factory=dict)  # an image's dropped pixels, by reason
     lines: Array | None = None
-    ids: Sequence[str] | None = None
+    ids: Coded | None = None
+    seconds: Array | None = None  # after the time observed; of each value, or one for all
     notes: list[str] = field(default_factory=list)
 
     @property
     def variable(self) -> str:
         return str(self.observations.variable)
+
+    def drop(self, rows: Array, reason: str) -> None:
+        if len(rows):
+            values = np.array(self.observations.values, np.float64, order="C")
+            values.ravel()[rows] = np.nan
+            self.observations = replace(self.observations, values=values)
+            self.dropped[reason] = np.union1d(self.dropped.get(reason, rows), rows)
 
     def status(self, found: ObservationDiagnostics) -> Array:
         """For each of `values`, "used" or why the reader or the analysis dropped it."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ import cftime
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.errors import InputError
-from fastenkf._support.units import conversion
+from fastenkf.io.observations.cells import Coded
 from fastenkf.io.observations.columns import Columns, stated_units
 from fastenkf.io.observations.options import (
     ReadingOptions,
@@ -21,10 +19,12 @@ from fastenkf.io.observations.options import (
 )
 from fastenkf.io.observations.plausibility import ForecastRange
 from fastenkf.io.observations.positions import impossible_positions, read_levels, read_positions
+from fastenkf.io.observations.repeats import repeated_rows
+from fastenkf.io.observations.row_times import TIME_ROLES, read_row_times
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.table import Column, Table
 from fastenkf.io.observations.vocabulary import Vocabulary
-from fastenkf.io.times import parse_date
+from fastenkf.io.times import within
 from fastenkf.observations import PointObs
 
 
@@ -45,35 +45,25 @@ class StationReader:
         range_of: Callable[[str], ForecastRange], date: cftime.datetime | None,
     ) -> None:  # fmt: skip
         self.table, self.vocabulary, self.options = table, vocabulary, options
-        self.range_of, self.date = range_of, date
-        self.columns = Columns(table, vocabulary, options.missing)
-        self.ids, self.times = self.columns.joined("id"), self.columns.joined("time")
+        self.range_of = range_of
+        self.columns = Columns(table, vocabulary, options)
+        self.ids = self.columns.joined("id")
+        self.seconds = read_row_times(self.columns, date)
 
     def read(self) -> list[ObservationSet]:
         """The sets. What else the user should know is added to the table's notes."""
         found = self._long() if self.columns.is_long else self._wide()
-        sets = [self._read_set(cells) for cells in found]
-        times = set(self.times or ()) - {""}
-        if self.times is None and self.options.window is not None:
-            self.table.notes.append("it has no time column, so --obs-window drops nothing")
-        if times and self.options.window is None:
-            first, last = min(times), max(times)
-            if first != last:
-                note = f"rows of all times are used, {first} to {last}; see --obs-window"
-                self.table.notes.append(note)
-            elif self.date and parse_date(first, self.date.calendar) not in (None, self.date):
-                self.table.notes.append(f"its rows are of {first}, not {self.date}")
-        return sets
+        return [self._read_set(cells) for cells in found]
 
     def _long(self) -> Iterator[_Cells]:
-        names, value = np.array(self.columns.need("variable").text()), self.columns.need("value")
-        counts = Counter(names.tolist())
+        names, value = self.columns.need("variable").text, self.columns.need("value")
+        counts = dict(zip(names.labels, np.bincount(names.codes).tolist(), strict=False))
         variables = {name: found for name in counts if (found := self.vocabulary.variable(name))}
         if counts and not variables:
             raise self.vocabulary.no_variable(self.table.path, counts)
         for variable in dict.fromkeys(variables.values()):
             spellings = [name for name, same in variables.items() if same == variable]
-            yield _Cells(spellings[0], variable, value, np.flatnonzero(np.isin(names, spellings)))
+            yield _Cells(spellings[0], variable, value, np.flatnonzero(names.among(spellings)))
         if others := [f"{n:,} of {name!r}" for name, n in counts.items() if name not in variables]:
             listed = ", ".join(others[:12]) + ", ..." * (len(others) > 12)
             self.table.notes.append(f"rows dropped that name no forecast variable: {listed}")
@@ -100,32 +90,40 @@ class StationReader:
 
     def _read_set(self, cells: _Cells) -> ObservationSet:
         name, variable, column, rows = cells
-        layout = self.vocabulary.layouts[variable]
+        layout, window = self.vocabulary.layouts[variable], self.options.window
         coords = read_positions(self.columns, layout, rows)
         level = read_levels(self.columns, variable, rows, self.options.level)
-        values, std, notes = self._measurements(cells)
+        flagged = self.columns.flagged(column)[rows]
+        values, std, notes = self._measurements(cells, flagged)
+        seconds = None if self.seconds is None else self.seconds[rows]
         reasons = {
-            "no position": np.isnan(coords).any(axis=1) | (level is not None and np.isnan(level)),
+            "no position": np.isnan(coords.T).any(axis=0) | (level is not None and np.isnan(level)),
             "impossible position": impossible_positions(coords, layout),
             "missing": np.isnan(values),
+            "flagged": flagged,
             "impossible value": self.range_of(variable).impossible(values),
-            "other time": self._untimely(rows),
+            "other time": False if window is None or seconds is None else ~within(seconds, window),
         }
         usable, dropped = np.ones(len(rows), bool), {}
         for reason, where in reasons.items():
             dropped[reason] = np.flatnonzero(where & usable)
-            usable &= ~where
-        self._check_errors(column, rows[usable], std[usable])
-        dropped["repeat"] = self._repeats(rows, usable, coords, level, values, std)
+            usable[dropped[reason]] = False
+        kept = np.flatnonzero(usable)
+        self._check_errors(column, rows[kept], std[kept])
+        # Times that could not be read still tell reports apart.
+        texts = [self.ids, self.columns.joined(*TIME_ROLES) if seconds is None else None]
+        keys = [*coords.T, level, values, std, seconds]
+        keys += [text.codes[rows] for text in texts if text is not None]
+        dropped["repeat"] = kept[repeated_rows([key[kept] for key in keys if key is not None])]
         usable[dropped["repeat"]] = False
         return ObservationSet(
             self.table.path, name,
             PointObs(coords, np.where(usable, values, np.nan), std, variable=variable, level=level),
-            values, dropped, lines=self.table.lines[rows], notes=notes,
-            ids=None if self.ids is None else [self.ids[row] for row in rows.tolist()],
+            values, dropped, lines=self.table.lines[rows], notes=notes, seconds=seconds,
+            ids=None if self.ids is None else self.ids.take(rows),
         )  # fmt: skip
 
-    def _measurements(self, cells: _Cells) -> tuple[Array, Array, list[str]]:
+    def _measurements(self, cells: _Cells, flagged: Array) -> tuple[Array, Array, list[str]]:
         """Values and errors in the forecast's units, and a note of each conversion."""
         name, variable, column, rows = cells
         usual, errors = self.range_of(variable), self.columns.errors_of(column)
@@ -135,22 +133,21 @@ class StationReader:
         std = fill_errors(own, default, self.table.path, name) + np.zeros(len(rows))
         notes = unused_default(own, default, values)
         told = setting_for(self.options.units, name, variable)
-        stated = np.full(len(rows), told or stated_units(column, usual.units), object)
+        stated = Coded(np.zeros(len(rows), np.int32), [""])
         if not told and (per_row := self.columns.find("units")) is not None:
-            texts = np.array(per_row.text(), object)[rows]
-            stated = np.where(texts == "", stated, texts)
-        for units in dict.fromkeys(stated[~np.isnan(values)]):
-            group = stated == units
-            what = f"{self.table.place(rows[group][0], column)}: {name!r}"
-            convert = usual.conversion_from(units, what, values[group])
+            stated = per_row.text.take(rows)
+        for code in np.flatnonzero(np.bincount(stated.codes[~np.isnan(values)])):
+            units = stated.labels[code] or told or stated_units(column, usual.units)
+            group = stated.codes == code
+            what = f"{self.table.place(rows[np.argmax(group)], column)}: {name!r}"
+            convert = usual.conversion_from(units, what, values[group & ~flagged], column.attrs)
             values[group] = convert(values[group])
             factor = np.full(len(rows), convert.factor)
             if errors is not None and own is not None and errors.units:
-                of_errors = conversion(errors.units, usual.units, f"the error of {what}")
-                factor[~np.isnan(own)] = of_errors.factor
+                factor[~np.isnan(own)] = usual.error_factor(errors.units, f"the error of {what}")
             std[group] *= factor[group]
             notes += convert.notes
-        return values, std, notes
+        return values, std, list(dict.fromkeys(notes))
 
     def _check_errors(self, column: Column, rows: Array, std: Array) -> None:
         wrong = np.flatnonzero(~((std > 0) & np.isfinite(std)))
@@ -160,32 +157,3 @@ class StationReader:
             if np.isnan(found):
                 reason = "the error is missing; --obs-std sets one for such rows"
             raise self.table.error(rows[wrong[0]], self.columns.errors_of(column) or column, reason)
-
-    def _untimely(self, rows: Array) -> Array:
-        if self.options.window is None or self.times is None:
-            return np.zeros(len(rows), bool)
-        if self.date is None:
-            raise InputError("--obs-window needs a date to centre on; give one with --obs-time")
-        far = {"": True}
-        for row in rows.tolist():
-            if (text := self.times[row]) not in far:
-                if (date := parse_date(text, self.date.calendar)) is None:
-                    reason = f"{text!r} is not a date written year first, like 2017-01-31 12:00"
-                    raise self.table.error(row, self.columns.having("time")[0], reason)
-                far[text] = abs((date - self.date).total_seconds()) > self.options.window
-        return np.array([far[self.times[row]] for row in rows.tolist()], bool)
-
-    def _repeats(self, rows: Array, usable: Array, *numbers: Array | None) -> Array:
-        """The usable rows that equal an earlier one in station, time, place, value and error."""
-        texts = [text for text in (self.ids, self.times) if text is not None]
-        codes = [_numbered(text)[rows] for text in texts]
-        keys = np.column_stack([key for key in (*numbers, *codes) if key is not None])[usable]
-        order = np.lexsort(keys.T)
-        repeated = order[1:][(keys[order[1:]] == keys[order[:-1]]).all(axis=1)]
-        return np.sort(np.flatnonzero(usable)[repeated])
-
-
-def _numbered(texts: list[str]) -> Array:
-    """A number for each text, the same for equal ones."""
-    numbers: dict[str, int] = {}
-    return np.array([numbers.setdefault(text, len(numbers)) for text in texts], np.int64)

@@ -1,16 +1,19 @@
-"""A station table, from text or NetCDF, as named columns."""
+"""A station table, from a file of any format, as named columns."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf.io.observations.names import clean, split_header
+from fastenkf.io.observations.cells import Cells, Coded, numbered
+from fastenkf.io.observations.names import split_header
 
 MOST_ROWS = 10_000_000
 
@@ -18,26 +21,33 @@ MOST_ROWS = 10_000_000
 @dataclass(eq=False)
 class Column:
     header: str
-    cells: Sequence[str] | Array  # text, or numbers with NaN where missing
+    cells: Cells | Coded | Array  # text, or numbers with NaN where missing
     units: str = ""
+    attrs: Mapping[Hashable, Any] = field(default_factory=dict)  # as CF names them
+    errors: Column | None = None  # if the file says which column holds them
+    flagged: Array | None = None  # the rows that the file marks as bad
 
     def __post_init__(self) -> None:
         self.name, bracketed = split_header(self.header)
         self.units = self.units or bracketed
 
-    def text(self) -> list[str]:
-        if isinstance(self.cells, np.ndarray):
-            return ["" if np.isnan(number) else f"{number:.15g}" for number in self.cells.tolist()]
-        return [clean(cell) for cell in self.cells]
+    @cached_property
+    def text(self) -> Coded:
+        if not isinstance(self.cells, np.ndarray):
+            return self.cells.coded()
+        codes, firsts = numbered([self.cells])
+        numbers = self.cells[firsts].tolist()
+        return Coded.of("" if x != x else f"{x:.15g}" for x in numbers).take(codes)
 
 
 @dataclass(eq=False)
 class Table:
     path: Path
     columns: list[Column]
-    lines: Array  # of each row in a text file, or its number from 1 in a NetCDF file
+    lines: Array  # of each row in a text file, or its number from 1 in another
     notes: list[str] = field(default_factory=list)
     row_word: str = "line"
+    has_read_flags: bool = False  # else they are columns like any other
 
     def place(self, row: int, column: Column) -> str:
         return f"{self.path}, {self.row_word} {self.lines[row]}, column {column.header!r}"

@@ -14,9 +14,12 @@ from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import role_of, units_of
 from fastenkf.grid import on_sphere
 from fastenkf.io.observations.names import folded, split_header, without_unit
+from fastenkf.io.observations.written_times import ZONE_WORDS
 
 _ERROR = r"std|stdev|stddev|std_dev|sd|sigma|err|error|uncertainty|standard_(deviation|error)"
 _OF_STATION = r"((station|stn|site|obs|decimal)_?)?"
+_OF_TIME = rf"((obs|observation|report|valid|{ZONE_WORDS})_)?"
+_IN_ZONE = rf"(_({ZONE_WORDS})(_\d+)*)?"
 _ALIASES = {
     "lat": rf"{_OF_STATION}lat(itude)?(_dd|_deg(rees)?)?(_?n|_north)?",
     "lon": rf"{_OF_STATION}(lon(g|gitude)?|lng)(_dd|_deg(rees)?)?(_?e|_east)?",
@@ -28,7 +31,22 @@ _ALIASES = {
     "std": rf"(obs_?|observation_|error_|err_)?({_ERROR})",
     "units": r"units?|uom",
     "id": r"(station|stn|site|platform)(_?(id|name|code))?|id|stid|name|icao|wmo(_id)?",
-    "time": r"(obs_|valid_)?(time|date|date_?time|timestamp)(_utc)?|valid",
+    "time": rf"{_OF_TIME}(time|date|date_?time|time_?stamp|datum|zeit|uhrzeit){_IN_ZONE}|valid|utc",
+    "year": rf"{_OF_TIME}(year|yr|yyyy|yy){_IN_ZONE}",
+    "month": rf"{_OF_TIME}(month|mon|mo){_IN_ZONE}",
+    "day": rf"{_OF_TIME}(day|dy){_IN_ZONE}",
+    "day_of_year": r"day_?of_?year|doy|yday",
+    "hour": rf"{_OF_TIME}(hour|hr|hh|hh_?mm){_IN_ZONE}",
+    "minute": rf"{_OF_TIME}minutes?{_IN_ZONE}",
+    "second": rf"{_OF_TIME}seconds?{_IN_ZONE}",
+    "zone": r"time_?zone|tz|utc_offset",
+}
+# These mean a part of the time only right after the part before: "dd" is also a wind's direction.
+_NEXT_PARTS = {
+    "year": ("month", "mm|mn"),
+    "month": ("day", "dd|da"),
+    "hour": ("minute", "mm|mn|mi|min"),
+    "minute": ("second", "ss|sec"),
 }
 # Elsewhere than in a long table these are as likely to be observed as to say where.
 _LEVELS_OF_LONG_TABLES = r"pressure|pres|height|z"
@@ -48,7 +66,7 @@ class Vocabulary:
         self._met: set[str] = set()
 
     def is_header(self, cells: Sequence[str]) -> bool:
-        roles = {self.role(cell) for cell in cells}
+        roles = {self.role(cell) for cell in set(cells)}
         return any(roles >= set(axes) for axes in {("lat", "lon"), ("x", "y"), *self._axes} if axes)
 
     def mapped(self, header: str) -> str | None:
@@ -60,6 +78,17 @@ class Vocabulary:
                     self._met.add(source)
                     return target
         return None
+
+    def roles(self, headers: Sequence[str], long: bool) -> list[str | None]:
+        """The role of each of a table's columns."""
+        roles: list[str | None] = []
+        for header in headers:
+            role = self.role(header, long)
+            if role is None and roles and roles[-1] in _NEXT_PARTS and not self.variable(header):
+                part, names = _NEXT_PARTS[roles[-1]]
+                role = part if re.fullmatch(names, folded(split_header(header)[0])) else None
+            roles.append(role)
+        return roles
 
     def role(self, header: str, long: bool = False) -> str | None:
         if (target := self.mapped(header)) is not None:
@@ -155,3 +184,8 @@ def is_error_of(candidate: str, header: str) -> bool:
     names = "|".join(map(re.escape, {key, without_unit(key)}))
     pattern = rf"({names})_({_ERROR})|({_ERROR})_({names})"
     return re.fullmatch(pattern, folded(split_header(candidate)[0])) is not None
+
+
+def is_error_name(name: str) -> bool:
+    """Whether it ends as the name of a standard error does. A bias or a variance is none."""
+    return re.search(rf"(^|_)({_ERROR})$", folded(name)) is not None

@@ -1,0 +1,108 @@
+"""An observation file as its reader gets it, unpacked if it was compressed."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import xarray as xr
+
+from fastenkf._support.errors import InputError
+from fastenkf._support.limits import require_memory
+from fastenkf.io.netcdf import is_netcdf, open_stored
+from fastenkf.io.observations.options import ReadingOptions
+from fastenkf.io.observations.vocabulary import Vocabulary
+
+MOST_UNPACKED_BYTES = 2_000_000_000
+_PACKERS: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_REFUSED = {
+    rb"GRIB": "GRIB; convert it to NetCDF first",
+    rb"BUFR": "BUFR; convert it to CSV or NetCDF first",
+    rb"PK\x03\x04": "a workbook or a zip archive; save it as CSV, or unpack it",
+    rb"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+}
+
+
+class Source:
+    """`path` is the user's name for the file, and `location` is where its plain bytes are."""
+
+    def __init__(
+        self, path: Path, location: Path, vocabulary: Vocabulary, options: ReadingOptions,
+        stack: ExitStack,
+    ) -> None:  # fmt: skip
+        self.path, self.location, self._stack = path, location, stack
+        self.vocabulary, self.options = vocabulary, options
+        self.start = _first_bytes(location)
+        for signature, advice in _REFUSED.items():
+            if re.match(signature, self.start):
+                raise InputError(f"{path} is {advice}")
+
+    @cached_property
+    def stored(self) -> xr.Dataset | None:
+        """The root group, unread and as it is stored, if the file is NetCDF."""
+        if not self.start.startswith((b"CDF", b"\x89HDF")) or not is_netcdf(self.location):
+            return None
+        return self._stack.enter_context(open_stored(self.location))
+
+    def content(self) -> bytearray:
+        size = self.location.stat().st_size
+        require_memory(f"reading {self.path}", 3 * size)
+        data = bytearray(size)
+        with self.location.open("rb") as file:
+            del data[file.readinto(data) :]
+        return data
+
+
+@contextmanager
+def open_source(path: Path, vocabulary: Vocabulary, options: ReadingOptions) -> Iterator[Source]:
+    start, location = _first_bytes(path), path
+    try:
+        with ExitStack() as stack:
+            for signature, opener in _PACKERS.items():
+                if re.match(signature, start):
+                    location = Path(stack.enter_context(TemporaryDirectory())) / "unpacked"
+                    _unpack(path, opener, location)
+            yield Source(path, location, vocabulary, options, stack)
+    except InputError as error:
+        error.cause = str(error).replace(str(location), str(path))
+        error.args = (error.cause,)
+        raise
+
+
+def _unpack(path: Path, opener: Callable[[Path], Any], location: Path) -> None:
+    with opener(path) as packed, location.open("wb") as plain:
+        while plain.tell() <= MOST_UNPACKED_BYTES:
+            try:
+                piece = packed.read(1 << 20)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{path} is truncated or damaged ({error})") from None
+            if not piece:
+                return
+            plain.write(piece)
+    raise InputError(f"{path} holds more than {MOST_UNPACKED_BYTES:,} bytes; unpack it first")
+
+
+def _first_bytes(path: Path) -> bytes:
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot read {path}: it is a folder or a pipe, not a file")
+    try:
+        with path.open("rb") as file:
+            start = file.read(256)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if not start:
+        raise InputError(f"{path} is empty")
+    return start
