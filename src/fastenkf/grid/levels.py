@@ -3,12 +3,175 @@
 from __future__ import annotations
 
 import math
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from fastenkf._support.errors import InputError, check_positive
-from fastenkf._support.units import known_unit, split_quantity
+import numpy as np
 
-Kind: TypeAlias = Literal["pressure", "length"]
+from fastenkf._support.arrays import Array, as_floats, as_numbers
+from fastenkf._support.errors import InputError, check_choice, check_positive
+from fastenkf._support.units import known_unit, split_quantity
+from fastenkf.grid import Grid
+from fastenkf.grid.formulas import Formula, Term
+
+Kind: TypeAlias = Literal["pressure", "length", "index"]
+
+# A top level this shallow, in m or dbar, is the top cell of its ocean whatever lies below.
+_SHALLOW = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Where the layers of a variable lie: their pressures, heights or depths.
+
+    Parameters
+    ----------
+    values
+        `(layers,)`, or `(layers, *grid)` if they differ between columns, or
+        `(members, layers, *grid)` if between members too. It may be a Dask array.
+    units
+        A pressure such as "hPa", or a length such as "m". Without units the values are indices.
+    positive
+        For a length, "up" if it is a height and "down" if it is a depth.
+
+    Examples
+    --------
+    >>> members = np.array([[[280.0], [240.0]], [[282.0], [242.0]]])
+    >>> sonde = fe.PointObs([0.0], [262.0], std=1.0, level=500, level_units="hPa")
+    >>> levels = fe.Levels([100000, 25000], "Pa")
+    >>> fe.predict(members, sonde, grid=fe.Grid(1), levels=levels).round(6).ravel()
+    array([260., 262.])
+    """
+
+    values: Any = field(repr=False)
+    units: str | None = None
+    positive: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.positive is not None:
+            check_choice("positive", self.positive, ("up", "down"))
+        measure = Measure.read(self.units, "units", self.positive)
+        if measure.kind == "length" and measure.positive is None:
+            raise InputError(
+                f"levels in {self.units!r} need positive='up' for heights or 'down' for depths",
+                argument="positive",
+            )
+        values = getattr(self.values, "data", None) if hasattr(self.values, "dims") else self.values
+        if not hasattr(values, "vindex"):
+            values = as_numbers("levels", values)
+        object.__setattr__(self, "values", values if values.ndim else values[None])
+
+
+class Measure(NamedTuple):
+    """What levels are counted in."""
+
+    kind: Kind = "index"
+    unit: float = 1.0  # in Pa or m
+    positive: str | None = None
+
+    @classmethod
+    def read(cls, units: Any, argument: str, positive: str | None = None) -> Measure:
+        """From units such as "hPa", "m" or "m down"."""
+        if units is None or units == "":
+            return cls(positive=positive)
+        if (found := cls.known(units, positive)) is None:
+            raise InputError(
+                f"{argument} must be a pressure or a length, such as 'hPa' or 'm', not {units!r}",
+                argument=argument,
+            )
+        return found
+
+    @classmethod
+    def known(cls, units: Any, positive: str | None = None) -> Measure | None:
+        match = re.fullmatch(r"(.+?)(?:\s+(up|down))?", str(units).strip())
+        unit: Any = match and known_unit(match[1])
+        if not match or unit is None or unit.kind not in ("pressure", "length"):
+            return None
+        return cls(unit.kind, unit.scale, match[2] or positive)
+
+    @property
+    def factor(self) -> float:
+        """To Pa, or to m upwards."""
+        return -self.unit if self.kind == "length" and self.positive == "down" else self.unit
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Air pressure is. Sea pressure, in dbar, starts from 0 and stands for depth."""
+        return self.kind == "pressure" and self.unit != 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """The levels of one kind that a variable's layers have."""
+
+    formula: Formula
+    measure: Measure
+
+    @classmethod
+    def uniform(cls, values: Array, measure: Measure) -> Coordinate:
+        values = np.ravel(values)
+        return cls(Formula.of(Term(values.shape, values=values[None]), None), measure)
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.formula.grid
+
+    def at(self, points: Array, state: Any = None) -> Array:
+        """`(members or 1, layers, points)` in Pa, or in m upwards."""
+        return self.formula.at(points, state) * self.measure.factor
+
+    def mean(self, state: Any) -> Coordinate:
+        return replace(self, formula=self.formula.mean(state))
+
+    def linear(self, levels: Array) -> Array:
+        """What fields are interpolated in. It rises upwards, if the levels have a direction."""
+        if self.measure.is_logarithmic:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return -np.log(np.where(levels == 0, np.finfo(float).tiny, levels))
+        if self.measure.kind == "pressure":
+            return -levels / self.measure.unit
+        is_falling = self.measure.kind == "index" and self.measure.positive == "down"
+        return -levels if is_falling else levels
+
+    def is_submerged(self, columns: Array) -> bool:
+        """Whether `(..., layers, points)` of `linear` levels lie below a surface that is at 0."""
+        if self.measure.kind != "length":
+            return self.measure.kind == "pressure" and not self.measure.is_logarithmic
+        return self.measure.positive == "down" or not (np.fmin.reduce(columns, -2) >= 0).any()
+
+    def reaches_surface(self, columns: Array) -> Array:
+        """Whether the highest of such levels is a top cell, and not the start of a deep part."""
+        ordered = np.sort(-columns, axis=-2)
+        top, second = ordered[..., 0, :], ordered[..., min(1, ordered.shape[-2] - 1), :]
+        return np.asarray(top <= np.fmax(_SHALLOW, 1.01 * (second - top)))
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    """All that is known of where a variable's layers lie."""
+
+    coordinates: tuple[Coordinate, ...] = ()  # at most one of each kind
+    plain: Coordinate | None = None  # the one that a level without units is on, if it is any
+    lack: str = ""  # why a coordinate that the variable should have is missing
+
+    def of_kind(self, kind: Kind) -> Coordinate | None:
+        return next((one for one in self.coordinates if one.measure.kind == kind), None)
+
+
+def fit_levels(given: Levels, members: int, layers: int, grids: list[Grid]) -> Coordinate | None:
+    """The levels for a variable, on the first of `grids` that they fit; None if they fit none."""
+    values, measure = given.values, Measure.read(given.units, "units", given.positive)
+    if values.shape == (layers,):
+        numbers = as_floats("levels", values, np.float64)
+        if not np.isfinite(numbers).all() or (measure.kind == "pressure" and numbers.min() < 0):
+            raise InputError("levels must be finite, and no pressure negative", argument="levels")
+        return Coordinate.uniform(numbers, measure)
+    for grid in grids:
+        if values.shape in ((layers, *grid.shape), (members, layers, *grid.shape)):
+            values = values if values.ndim > 1 + len(grid.shape) else values[None]
+            return Coordinate(Formula.of(Term((layers,), values=values), grid), measure)
+    return None
 
 
 class Scale(NamedTuple):
@@ -30,10 +193,9 @@ def read_vertical_radius(given: Any) -> tuple[float, Scale | None]:
         return radius, None
     if units.lower().replace(" ", "") in ("lnp", "ln(p)", "logp"):
         return radius, Scale("pressure", None)
-    unit: Any = known_unit(units)
-    if unit is None or unit.kind not in ("pressure", "length"):
+    if (measure := Measure.known(units)) is None:
         raise InputError(
             f"vertical_radius must be like '300hPa', '200m' or '0.8lnp', not {given!r}",
             argument="vertical_radius",
         )
-    return radius, Scale(unit.kind, unit.scale)
+    return radius, Scale(measure.kind, measure.unit)

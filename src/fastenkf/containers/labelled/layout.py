@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from fastenkf.containers.labelled.roles import (
     stored_attrs,
     units_of,
 )
+from fastenkf.containers.labelled.vertical import Described, describe_levels
 from fastenkf.grid import Grid
 
 
@@ -39,6 +41,13 @@ class Layout:
     axes: dict[Hashable, Axis]  # the dimensions but the members', as stored; and `level_name`
     units: str
     period: float | None  # a full turn, if the variable is a direction
+    vertical: Described
+
+    @property
+    def level_kinds(self) -> set[str]:
+        """Which of "pressure" and "length" the variable can be observed at."""
+        measures = [self.vertical.plain, *(recipe.measure for recipe in self.vertical.recipes)]
+        return {measure.kind for measure in measures if measure}
 
     @property
     def grid(self) -> Grid:
@@ -79,7 +88,8 @@ def find_layouts(
             f"no variable holds floats along the member dimension {member_dim!r} and a grid; "
             f"there are {', '.join(map(str, dataset.data_vars)) or 'none'}"
         )
-    return {name: _layout(reader, name, plane) for name, plane in planes.items()}
+    describe = cache(partial(describe_levels, dataset))
+    return {name: _layout(reader, name, plane, describe) for name, plane in planes.items()}
 
 
 def unplaced_names(
@@ -124,7 +134,9 @@ def _candidates(dataset: xr.Dataset, member_dim: Hashable) -> list[Hashable]:
     ]
 
 
-def _layout(reader: PlaneReader, name: Hashable, plane: Plane) -> Layout:
+def _layout(
+    reader: PlaneReader, name: Hashable, plane: Plane, describe: Callable[[Hashable], Described]
+) -> Layout:
     variable, member_dim, roles = reader.dataset.variables[name], reader.member_dim, reader.roles
     axes = {dim: reader.axis(dim) for dim in variable.dims if dim != member_dim}
     dims = tuple(dim for dim in axes if dim not in plane.dims)
@@ -135,8 +147,9 @@ def _layout(reader: PlaneReader, name: Hashable, plane: Plane) -> Layout:
         axes[level_name] = axis = reader.axis(level_name)
         along = axis.numbers.reshape([-1 if dim == level_name else 1 for dim in dims])
         levels = np.broadcast_to(along, shape)
+    known = Described() if level_name is None else describe(level_name)
     units, period = units_of(variable), period_of(name, variable)
-    return Layout(member_dim, dims, shape, plane, level_name, levels, axes, units, period)
+    return Layout(member_dim, dims, shape, plane, level_name, levels, axes, units, period, known)
 
 
 def _sole_level(reader: PlaneReader) -> Hashable | None:

@@ -1,0 +1,223 @@
+"""How a dataset gives the levels of a vertical dimension. Only names and attributes are read.
+
+Each of `_FINDERS` knows one convention, and yields recipes. The first of each kind counts.
+"""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fastenkf._support.arrays import Array
+from fastenkf.containers.labelled import parametric
+from fastenkf.containers.labelled.roles import all_roles, role_of, stored_attrs, units_of
+from fastenkf.grid.formulas import itself
+from fastenkf.grid.levels import Measure
+
+_GRAVITY = 9.80665
+# Patterns for the standard name, else for the name, of a field that holds levels.
+_PRESSURES = r"air_pressure|sea_water_pressure\w*", r"p|pres|press|pressure|pfull|p3d|pmid"
+_HEIGHTS = (
+    r"altitude|height(_above_\w+)?|geopotential(_height)?",
+    r"z|zg|z3|gh|hhl|height|altitude|z_(rho|w|mc|ifc)|zgrid|zmid|zcoor",
+)
+_DEPTHS = r"depth(_below_\w+)?", r"g?depth?[tuvw]?(_\w+)?"
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Levels as `function` of variables, which arrive as `(members, times, layers, points)`."""
+
+    measure: Measure
+    function: Callable[..., Array]
+    terms: Mapping[str, Hashable]  # the variable for each argument
+    factors: Mapping[str, float] = field(default_factory=dict)  # by which some are multiplied
+
+
+class Described(NamedTuple):
+    plain: Measure | None = None  # of the dimension's own coordinate, if that is a true level
+    recipes: tuple[Recipe, ...] = ()
+    lack: str = ""
+
+
+def describe_levels(dataset: xr.Dataset, dim: Hashable) -> Described:
+    """What is known of a vertical dimension, or of a scalar vertical coordinate."""
+    plain, lack = _own_measure(dataset, dim), ""
+    found = {}
+    for finder in _FINDERS if dim in dataset.dims else ():
+        for recipe in finder(dataset, dim):
+            if absent := [name for name in recipe.terms.values() if name not in dataset.variables]:
+                lack = f"its levels are computed from {absent[0]!r}, which the ensemble lacks"
+            elif plain is None or recipe.measure.kind != plain.kind:
+                found.setdefault(recipe.measure.kind, recipe)
+    return Described(plain, tuple(found.values()), lack)
+
+
+def level_terms(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables that levels are computed from, and those that say how."""
+    dims = [dim for dim in dataset.dims if role_of(dataset, dim) in ("level", None)]
+    recipes = [recipe for dim in dims for recipe in describe_levels(dataset, dim).recipes]
+    names = [name for recipe in recipes for name in recipe.terms.values()]
+    names += [name for name, one in dataset.variables.items() if _is_parametric(one)]
+    return list(dict.fromkeys(names + [name for name in ("Vtransform",) if name in dataset]))
+
+
+def _own_measure(dataset: xr.Dataset, dim: Hashable) -> Measure | None:
+    variable = dataset.variables.get(dim)
+    if variable is None or variable.dtype.kind not in "fiu" or variable.ndim > 1:
+        return None
+    title = f"{variable.attrs.get('standard_name', '')} {variable.attrs.get('long_name', '')}"
+    measure = Measure.known(units_of(variable))
+    if measure is None or _is_parametric(variable) or "hybrid" in title.lower():
+        return None
+    if measure.kind == "pressure":
+        return measure
+    positive, words = _positive(variable), f"{dim} {title}".lower()
+    if (variable.values <= 0).all() and variable.values.any():
+        positive = "up"  # even if it is called a depth
+    elif positive is None and (named := re.search("depth|soil|height|altitude", words)):
+        positive = "down" if named[0] in ("depth", "soil") else "up"
+    return measure._replace(positive=positive)
+
+
+def _positive(variable: xr.Variable) -> str | None:
+    stated = str(variable.attrs.get("positive", "")).strip().lower()
+    return stated if stated in ("up", "down") else None
+
+
+def _is_parametric(variable: xr.Variable) -> bool:
+    return variable.ndim == 1 and str(variable.attrs.get("standard_name")) in parametric.FORMULAS
+
+
+def _from_formula_terms(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
+    for variable in dataset.variables.values():
+        if variable.dims == (dim,) and _is_parametric(variable):
+            text = str(stored_attrs(variable).get("formula_terms", ""))
+            terms = {key.lower(): name for key, name in re.findall(r"(\w+)\s*:\s*(\S+)", text)}
+            yield from _parametric(dataset, variable.attrs["standard_name"], terms)
+
+
+def _parametric(
+    dataset: xr.Dataset, standard_name: str, terms: Mapping[str, Hashable], **constants: Any
+) -> Iterator[Recipe]:
+    kind, function, measured = parametric.FORMULAS[standard_name]
+    wanted = inspect.signature(function).parameters
+    terms = {key: name for key, name in terms.items() if key in wanted}
+    if terms.get("eta") not in dataset.variables:
+        terms.pop("eta", None)  # a sea at rest, which is near enough
+    if function is parametric.hybrid_pressure and "a" in terms and "p0" not in terms:
+        terms["ap"] = terms.pop("a")
+    if any(p.default is p.empty and key not in {*terms, *constants} for key, p in wanted.items()):
+        return
+    units = {
+        key: Measure.known(units_of(dataset.variables[terms[key]]))
+        for key in measured.split()
+        if terms.get(key) in dataset.variables
+    }
+    # A term without units has those of the first that states any.
+    usual = next((one for one in units.values() if one), Measure())
+    factors = {key: (one or usual).unit for key, one in units.items()}
+    function = partial(function, **constants)
+    if standard_name.startswith("ocean"):
+        yield Recipe(Measure(kind, 1.0, "down"), partial(_negated, function), terms, factors)
+    else:
+        yield Recipe(Measure(kind, 1.0, "up"), function, terms, factors)
+
+
+def _negated(function: Callable[..., Array], **terms: Array) -> Array:
+    return -function(**terms)
+
+
+def _from_roms(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
+    """ROMS and CROCO, whose constants may be variables or global attributes."""
+    if dim not in ("s_rho", "s_w"):
+        return
+    variables, attrs, end, size = dataset.variables, dataset.attrs, str(dim)[2], dataset.sizes[dim]
+    terms: dict[str, Hashable] = {"depth": "h", "eta": "zeta"}
+    constants: dict[str, Any] = {}
+    for key, name in {"c": f"Cs_{end}", "depth_c": "hc"}.items():
+        if name not in variables and np.size(attrs.get(name, ())) in (1, size):
+            constants[key] = np.reshape(attrs[name], (-1, 1)).astype(np.float64)
+        else:
+            terms[key] = name
+    if dim in variables and variables[dim].dtype.kind == "f" and variables[dim].values.max() <= 0:
+        terms["s"] = dim
+    else:
+        s = (np.arange(size) + 0.5) / size if end == "r" else np.linspace(0, 1, size)
+        constants["s"] = s[:, None] - 1
+    is_new = str(attrs.get("VertCoordType", "")).strip().upper() == "NEW"
+    form = variables["Vtransform"] if "Vtransform" in variables else attrs.get("Vtransform")
+    is_new = is_new if form is None else np.ravel(form)[0] == 2
+    yield from _parametric(dataset, f"ocean_s_coordinate_g{1 + is_new}", terms, **constants)
+
+
+def _from_cam(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
+    """The coefficients as CAM and CDO name them, without `formula_terms`."""
+    variables = dataset.variables
+    for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
+        if a in variables and dim in variables[a].dims:
+            ps = next((name for name in ("PS", "ps", "aps", "sp") if name in variables), "PS")
+            terms = {"b": b, "ps": ps}
+            terms |= {"ap": a} if Measure.known(units_of(variables[a])) else {"a": a, "p0": "P0"}
+            yield from _parametric(dataset, "atmosphere_hybrid_sigma_pressure_coordinate", terms)
+
+
+def _from_fields(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
+    """A field of pressures, heights or depths on this dimension, else on the one between it."""
+    roles, size = all_roles(dataset), dataset.sizes[dim]
+    if roles[dim] not in ("level", None):
+        return
+    between = [
+        other
+        for other, length in dataset.sizes.items()
+        if abs(length - size) == 1 and min(length, size) > 1 and _stem(other) == _stem(dim)
+    ]
+    for along in (dim, *between):
+        for name, variable in dataset.variables.items():
+            is_field = variable.ndim > 1 and along in variable.dims and variable.dtype.kind in "fiu"
+            if is_field and (measure := _measure_of_field(dataset, name)):
+                recipe = Recipe(measure, itself, {"values": name})
+                yield recipe if along == dim else replace(recipe, function=partial(restagger, size))
+
+
+def _measure_of_field(dataset: xr.Dataset, name: Hashable) -> Measure | None:
+    variable = dataset.variables[name]
+    meaning = str(variable.attrs.get("standard_name", "")).strip()
+    title = f"{variable.attrs.get('long_name', '')} {variable.attrs.get('description', '')}"
+
+    def fits(patterns: tuple[str, str]) -> bool:
+        return bool(re.fullmatch(patterns[not meaning], meaning or str(name).lower()))
+
+    if not any(map(fits, (_PRESSURES, _HEIGHTS, _DEPTHS))):
+        return None
+    is_part = re.search("perturb|deviation|anomal|bounds|bnds", f"{name} {title}".lower())
+    if is_part or (name == "P" and "PB" in dataset.variables):
+        return None
+    if fits(_HEIGHTS) and re.fullmatch(r"m2/?s-?2", re.sub(r"[\s*^.]", "", units_of(variable))):
+        return Measure("length", 1 / _GRAVITY, "up")
+    measure = Measure.known(units_of(variable))
+    if measure is None or (measure.kind == "pressure") != fits(_PRESSURES):
+        return None
+    return measure._replace(positive=_positive(variable) or ("down" if fits(_DEPTHS) else "up"))
+
+
+def restagger(layers: int, values: Array) -> Array:
+    """Levels of cells from those of their faces, or the reverse."""
+    if layers > values.shape[-2]:
+        width = [(0, 0)] * (values.ndim - 2) + [(1, 1), (0, 0)]
+        values = np.pad(values, width, "reflect", reflect_type="odd")
+    return (values[..., 1:, :] + values[..., :-1, :]) / 2
+
+
+def _stem(dim: Hashable) -> str:
+    return re.sub(r"(P1|_stag|_?\d|_rho|_w)$", "", str(dim))
+
+
+_FINDERS = (_from_formula_terms, _from_roms, _from_cam, _from_fields)
