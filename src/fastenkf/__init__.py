@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fastenkf.analysis.covariances import covariance
     from fastenkf.analysis.inflation import RTPP, RTPS
     from fastenkf.grid import Grid
+    from fastenkf.grid.levels import Levels
     from fastenkf.methods.denkf import DEnKF
     from fastenkf.methods.enkf import EnKF
     from fastenkf.methods.etkf import ETKF
@@ -39,6 +40,7 @@ _HOMES = {
     "Result": "analysis",
     "InputError": "_support.errors",
     "Grid": "grid",
+    "Levels": "grid.levels",
     "FieldObs": "observations",
     "PointObs": "observations",
     "OperatorObs": "observations",
@@ -59,7 +61,7 @@ _HOMES = {
     "build_info": "_support.info",
 }
 __all__ = [
-    "ETKF", "LETKF", "RTPP", "RTPS", "DEnKF", "EnKF", "FieldObs", "Grid", "InputError",
+    "ETKF", "LETKF", "RTPP", "RTPS", "DEnKF", "EnKF", "FieldObs", "Grid", "InputError", "Levels",
     "MorphingEnKF", "OperatorObs", "PiEnKF", "PointObs", "PredictedObs", "Resampling", "Result",
     "SpectralEnKF", "Wavelet", "analyze", "build_info", "covariance", "models", "morphing",
     "predict", "random_field", "transforms", "twin",

@@ -25,6 +25,7 @@ class Status(IntEnum):
     MASKED = 4
     QC = 5
     VERIFIED = 6
+    REPEAT = 7
 
     @staticmethod
     def is_dropped(status: Array) -> Array:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
 from fastenkf.grid import Grid
+from fastenkf.grid.levels import Vertical
 from fastenkf.observations import Observations
 
 _UNNAMED = "state"
@@ -27,6 +29,7 @@ class Field:
     grid: Grid
     levels: Array | None = None  # the vertical coordinate, broadcastable to the layer axes
     period: float | None = None  # of a direction, which is analysed round the circle
+    labels: tuple[str, tuple[str, ...], str] = ("", (), "")  # units, the grid's axes, the levels
 
 
 class Container(ABC):
@@ -34,6 +37,7 @@ class Container(ABC):
 
     fields: dict[str, Field]
     is_lazy = False  # whether some of their values are Dask arrays
+    given_levels: Mapping[str, Vertical] = MappingProxyType({})
 
     @abstractmethod
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
@@ -50,6 +54,10 @@ class Container(ABC):
     def align(self, observations: Observations) -> Observations:
         """The observations with any labelled values as plain arrays in the order of `fields`."""
         return observations
+
+    def vertical(self, name: str) -> Vertical:
+        """Where the layers of a variable lie."""
+        return self.given_levels.get(name, Vertical())
 
 
 class PlainContainer(Container):
@@ -75,8 +83,17 @@ class PlainContainer(Container):
         return arrays if self._named else arrays[_UNNAMED]
 
 
-def open_container(ensemble: Any, grid: Any) -> Container:
+def open_container(ensemble: Any, grid: Any, levels: Any = None) -> Container:
     """Any ensemble as fields; unread if any of the state is a Dask array."""
+    container = _open(ensemble, grid)
+    if levels is not None:
+        from fastenkf.containers.levels import take_levels
+
+        take_levels(container, levels)
+    return container
+
+
+def _open(ensemble: Any, grid: Any) -> Container:
     if _holds_dask(ensemble):
         from fastenkf.containers.lazy import open_lazily
 

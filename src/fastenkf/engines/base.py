@@ -16,7 +16,7 @@ from fastenkf._support.statistics import Moments
 from fastenkf.containers import Container, Field
 from fastenkf.methods.base import Counts, Update
 from fastenkf.methods.forecast import Forecast
-from fastenkf.methods.state import Block, Region, Variable, as_indices, as_slice, places_in
+from fastenkf.methods.state import Block, Labels, Region, Variable, as_indices, as_slice, places_in
 from fastenkf.observations.operators import Columns
 
 
@@ -125,6 +125,7 @@ def describe(fields: dict[str, Field]) -> list[Variable]:
         Variable(
             name, number, len(field.values), float_dtype(field.values), field.grid,
             field_layers(field), _field_levels(field), field.period is not None,
+            Labels(*field.labels),
         )
         for number, (name, field) in enumerate(fields.items())
     ]  # fmt: skip

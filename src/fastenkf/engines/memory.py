@@ -25,7 +25,7 @@ class MemoryEngine(HeldForecast, Engine):
     holds_all = True
 
     def __init__(self, container: Container, prepare: Prepare, out: Any = None) -> None:
-        self._container, self._out, fields = container, out, container.fields
+        self.container, self._out, fields = container, out, container.fields
         variables = describe(fields)
         self._targets = {} if out is None else _read_out(container, out)
         require_memory("the analysis", _memory_needed(fields, self._targets))
@@ -62,7 +62,7 @@ class MemoryEngine(HeldForecast, Engine):
         """The analysis in the caller's type."""
         arrays = {b.name: remask(b.analysis.reshape(b.stored.shape), b.stored) for b in self.held}
         if self._out is None:
-            return self._container.restore(arrays)
+            return self.container.restore(arrays)
         for name, target in self._targets.items():
             if _address(target) != _address(arrays[name]):
                 np.asarray(target)[...] = arrays[name]

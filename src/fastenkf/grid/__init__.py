@@ -29,6 +29,14 @@ class Grid:
         Distance between neighbours, for all axes or for each.
     periodic
         Whether an axis wraps around, for all axes or for each.
+
+    Examples
+    --------
+    >>> fe.Grid((2, 3), spacing=10.0).coordinates([0, 5])
+    array([[ 0.,  0.],
+           [10., 20.]])
+    >>> fe.Grid.latlon([50, 51], [-1, 0, 1])
+    <Grid 2×3 on the sphere>
     """
 
     shape: tuple[int, ...]

@@ -27,7 +27,7 @@ def curvilinear(latlon: Array, coords: Array) -> Stencil:
     distance, nearest = KDTree(nodes.reshape(-1, 3)).query(targets)
     on_node = distance < ROUNDING_ON_SPHERE
     if min(ny, nx) < 2:
-        return Stencil(nearest[:, None], np.ones((len(nearest), 1)), on_node)
+        return Stencil.on_nodes(nearest, on_node)
     last = np.array([nodes.shape[0] - 2, nx - 1 if wraps else nx - 2])
     cell = np.minimum(np.column_stack(np.divmod(nearest, nx)), last)
     local = np.zeros((len(targets), 2))

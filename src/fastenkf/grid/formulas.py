@@ -45,8 +45,10 @@ class Term:
     def mean(self, state: StateReader) -> Term:
         if self.variable is not None:
             values = state.mean(self.variable).reshape(1, *self.layer_shape, -1)
-        else:
+        elif len(self.values) > 1:
             values = as_floats("levels", self.values.mean(axis=0, keepdims=True, dtype=np.float64))
+        else:
+            values = as_floats("levels", self.values)
         return replace(self, variable=None, values=values)
 
 

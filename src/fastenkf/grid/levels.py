@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastenkf._support.arrays import Array, as_floats, as_numbers
+from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError, check_choice, check_positive
 from fastenkf._support.units import known_unit, split_quantity
 from fastenkf.grid import Grid
@@ -157,21 +157,6 @@ class Vertical:
 
     def of_kind(self, kind: Kind) -> Coordinate | None:
         return next((one for one in self.coordinates if one.measure.kind == kind), None)
-
-
-def fit_levels(given: Levels, members: int, layers: int, grids: list[Grid]) -> Coordinate | None:
-    """The levels for a variable, on the first of `grids` that they fit; None if they fit none."""
-    values, measure = given.values, Measure.read(given.units, "units", given.positive)
-    if values.shape == (layers,):
-        numbers = as_floats("levels", values, np.float64)
-        if not np.isfinite(numbers).all() or (measure.kind == "pressure" and numbers.min() < 0):
-            raise InputError("levels must be finite, and no pressure negative", argument="levels")
-        return Coordinate.uniform(numbers, measure)
-    for grid in grids:
-        if values.shape in ((layers, *grid.shape), (members, layers, *grid.shape)):
-            values = values if values.ndim > 1 + len(grid.shape) else values[None]
-            return Coordinate(Formula.of(Term((layers,), values=values), grid), measure)
-    return None
 
 
 class Scale(NamedTuple):

@@ -42,7 +42,7 @@ class _Mesh:
         distance, nearest = self.tree.query(targets)
         on_node = distance <= 1e-9 * self.scale
         if on_node.all() or not len(self.cells):
-            return Stencil(nearest[:, None], np.ones((len(nearest), 1)), distance <= self.rounding)
+            return Stencil.on_nodes(nearest, distance <= self.rounding)
         cell, weights, miss = self._locate(targets)
         found = (miss <= 1e-9 * self.lengths[cell] + 1e-14 * self.scale) & self.is_solid[cell]
         # The rest may lie on the edge of the mesh or of a hole, but for rounding.

@@ -20,6 +20,11 @@ class Stencil(NamedTuple):
     weights: Array  # (p, nodes): each row sums to 1
     inside: Array  # (p,)
 
+    @classmethod
+    def on_nodes(cls, indices: Array, inside: Array | bool = True) -> Stencil:
+        count = len(indices)
+        return cls(indices[:, None], np.ones((count, 1)), np.broadcast_to(inside, count))
+
     def times(self, inner: Stencil, inner_size: int) -> Stencil:
         """The tensor product with a stencil on the next, faster, axis."""
         shape = len(self.inside), self.indices.shape[1] * inner.indices.shape[1]

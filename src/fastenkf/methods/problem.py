@@ -15,7 +15,9 @@ from fastenkf._support.errors import InputError, in_observation_set
 from fastenkf._support.statistics import Moments, draw_key, moments, normals
 from fastenkf.grid import Grid
 from fastenkf.methods.forecast import Forecast
+from fastenkf.methods.layering import Layering
 from fastenkf.methods.state import Variable
+from fastenkf.observations.levels import SeenLevels
 from fastenkf.observations.operators import Operator, Selection
 
 
@@ -39,6 +41,8 @@ class Observed:
     # The set's own localization as the user gave it, which replaces the method's.
     radius: Any = None
     vertical_radius: Any = None
+    seen: SeenLevels | None = None  # the levels as given; `levels` are on the layer coordinate
+    layering: Layering | None = None
 
     @property
     def variables(self) -> Sequence[Variable]:
@@ -83,6 +87,19 @@ class Observed:
         levels = None if variable.levels is None else variable.levels[layers]
         return variable.grid.coordinates(points), levels
 
+    def seen_levels(self) -> SeenLevels | None:
+        if self.seen or self.layering is None:
+            return self.seen
+        if isinstance(self.operator, Selection):
+            variable = self.variables[self.operator.variable]
+            layers = self.operator.indices() // variable.grid.size
+        elif self.levels is not None:  # stations in a variable's only layer
+            variable = self.variables[next(iter(self.operator.columns))]
+            layers = np.zeros(len(self.values), int)
+        else:
+            return None
+        return SeenLevels(layers, None, self.layering.vertical(variable.name), layers)
+
     @cached_property
     def cholesky(self) -> Array:
         """The lower factor L of `cov` = LLᵀ."""
@@ -110,6 +127,7 @@ class Observed:
             cov=None if self.cov is None else self.cov[np.ix_(keep, keep)],
             coords=None if self.coords is None else self.coords[keep],
             levels=None if self.levels is None else self.levels[keep],
+            seen=self.seen and self.seen.subset(keep),
             known_prediction=(
                 None if self.known_prediction is None else self.known_prediction.compress(keep, 1)
             ),

@@ -1,4 +1,4 @@
-"""Runs a filter that needs one grid on variables that lie on several grids of one domain."""
+"""Runs a filter that needs one grid on variables that lie on several, or repeat a meridian."""
 
 from __future__ import annotations
 
@@ -10,22 +10,27 @@ import numpy as np
 from scipy import sparse
 
 from fastenkf._support.arrays import Array
-from fastenkf.grid import Grid
+from fastenkf.grid import Grid, without_repeats
 from fastenkf.grid.interpolation import interpolate_grid
 from fastenkf.grid.stencil import Stencil
 from fastenkf.methods.base import Method, Update, solve
 from fastenkf.methods.derived import Derivation, DerivedUpdate
 from fastenkf.methods.problem import Observed, Problem
-from fastenkf.methods.state import Block, Variable, as_indices, check_same_coordinates
+from fastenkf.methods.state import Block, Variable, as_indices, as_slice, check_same_coordinates
 from fastenkf.observations.operators import Linear, Opaque, Selection
 
 
 def solve_on_any_grids(method: Method, problem: Problem) -> Update:
     variables = problem.variables
-    if not method._needs_one_grid or all(v.grid == variables[0].grid for v in variables):
+    if not method._needs_one_grid:
+        return solve(method, problem)
+    grid = whole = _analysis_grid(problem)
+    if all(one.spectrum is None for one in problem.observations):
+        grid = without_repeats(whole)
+    if all(variable.grid == grid for variable in variables):
         return solve(method, problem)
     check_same_coordinates(variables)
-    regridding = _Regridding(variables, _analysis_grid(problem), problem.states)
+    regridding = _Regridding(variables, grid, problem.states)
     observations = [regridding.move(one) for one in problem.observations]
     posed = problem.on(regridding.of(problem.forecast), observations)
     posed.states = {
@@ -35,7 +40,14 @@ def solve_on_any_grids(method: Method, problem: Problem) -> Update:
         ]
         for what, states in problem.states.items()
     }
-    return DerivedUpdate(solve(method, posed), regridding)
+    update = solve(method, posed)
+    if "displacement" in update.findings and grid is not whole:
+        columns = np.arange(whole.shape[1]) % grid.shape[1]
+        update.findings = {
+            **update.findings,
+            "displacement": update.findings["displacement"][..., columns],
+        }
+    return DerivedUpdate(update, regridding)
 
 
 class _Regridding(Derivation):
@@ -46,11 +58,7 @@ class _Regridding(Derivation):
     ) -> None:
         self.variables, self._states = [replace(home, grid=grid) for home in homes], states
         self._stencils = {
-            other: (
-                interpolate_grid(other, grid.coordinates()),
-                interpolate_grid(grid, other.coordinates()),
-            )
-            for other in {home.grid for home in homes} - {grid}
+            other: _stencils(other, grid) for other in {h.grid for h in homes} - {grid}
         }
 
     def derive(self, block: Block) -> Block:
@@ -87,6 +95,8 @@ class _Regridding(Derivation):
             return observed
         if observed.spectrum is not None:
             raise observed.refusal("a spectrum needs all observed variables on one grid")
+        if isinstance(operator, Selection) and (moved := self._same_values(operator, homes)):
+            return replace(observed, operator=moved)
         matrices = dict(operator.matrices([home.size for home in homes]))
         for k in away:
             home, size = homes[k], self.variables[k].grid.size
@@ -97,8 +107,16 @@ class _Regridding(Derivation):
         coords, levels = observed.positions()
         return replace(
             observed, operator=Linear(matrices), coords=coords, levels=levels,
-            known_prediction=observed.predicted(),
+            known_prediction=observed.predicted(), seen=observed.seen_levels(),
         )  # fmt: skip
+
+    def _same_values(self, selection: Selection, homes: Sequence[Variable]) -> Selection | None:
+        """An image stays one if its grid only repeats meridians, and it is not on the copies."""
+        home, grid = homes[selection.variable].grid, self.variables[selection.variable].grid
+        rows, columns = np.divmod(selection.indices(), home.shape[-1])
+        if without_repeats(home) != grid or columns.max() >= grid.shape[-1]:
+            return None
+        return Selection(selection.variable, as_slice(rows * grid.shape[-1] + columns))
 
     def _matrices(self, block: Block) -> tuple[Any, Any, Array | None]:
         """To the analysis grid and back, on flattened layers; and the mask on that grid."""
@@ -113,6 +131,17 @@ def _analysis_grid(problem: Problem) -> Grid:
     observed = [one.variable for one in operators if isinstance(one, Selection)]
     observed += [min(one.blocks) for one in operators if isinstance(one, Linear)]
     return problem.variables[observed[0] if observed else 0].grid
+
+
+def _stencils(home: Grid, grid: Grid) -> tuple[Stencil, Stencil]:
+    """To the analysis grid, and back."""
+    if without_repeats(home) != grid:
+        return interpolate_grid(home, grid.coordinates()), interpolate_grid(
+            grid, home.coordinates()
+        )
+    there = np.arange(home.size).reshape(home.shape)[:, : grid.shape[1]]
+    back = np.arange(grid.size).reshape(grid.shape)[:, np.arange(home.shape[1]) % grid.shape[1]]
+    return Stencil.on_nodes(there.ravel()), Stencil.on_nodes(back.ravel())
 
 
 def _matrix(

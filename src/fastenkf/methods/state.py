@@ -15,6 +15,14 @@ from fastenkf._support.statistics import Moments, moments
 from fastenkf.grid import Grid, coordinate_count, on_sphere
 
 
+class Labels(NamedTuple):
+    """What a picture calls a variable's units, the axes of its grid, and its levels."""
+
+    units: str = ""
+    axes: tuple[str, ...] = ()
+    level: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """One variable of the state, without its values, which are `(members, layers, points)`."""
@@ -27,6 +35,7 @@ class Variable:
     layer_shape: tuple[int, ...] = ()
     levels: Array | None = None  # (layers,): vertical coordinate or index; None without layer axes
     is_direction: bool = False  # then only its deviations are continuous across the grid
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def layers(self) -> int:

@@ -35,6 +35,20 @@ class FieldObs(_Options):
         The observed variable, if the ensemble has several.
     level
         The observed layer: a value of the layer coordinate where there is one, else an index.
+        It may also be "surface", or with `level_units` any level.
+    level_units
+        The units of `level`, such as "hPa" or "m". "m down" is a depth and "m up" a height.
+    radius, vertical_radius
+        For a local filter, these replace the method's own for this set.
+    assimilate
+        If False, the set is only scored in the diagnostics.
+
+    Examples
+    --------
+    >>> members = np.array([[-1.0, 0.0], [1.0, 4.0]])
+    >>> image = fe.FieldObs([2.0, np.nan], std=1.0)
+    >>> fe.analyze(members, image, fe.ETKF()).diagnostics.observations[0].status.tolist()
+    ['used', 'missing']
     """
 
     values: ArrayLike
@@ -42,7 +56,7 @@ class FieldObs(_Options):
     _: KW_ONLY
     spectrum: ArrayLike | None = None
     variable: str | None = None
-    level: float | None = None
+    level: float | str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +69,7 @@ class PointObs(_Options):
     ----------
     coords
         `(p, ndim)`, in the grid's axis order and units, or (lat, lon) in degrees.
+        On an xarray ensemble with a `grid_mapping`, `{"lat": ..., "lon": ...}` is projected.
     values
         `(p,)`. NaN or masked is not observed.
     std, cov
@@ -63,6 +78,19 @@ class PointObs(_Options):
         The observed variable, if the ensemble has several.
     level
         A number or `(p,)`: values of the layer coordinate where there is one, else indices.
+        Any may be "surface".
+    level_units
+        The units of `level`, such as "hPa" or "m". "m down" is a depth and "m up" a height.
+    radius, vertical_radius
+        For a local filter, these replace the method's own for this set.
+    assimilate
+        If False, the set is only scored in the diagnostics.
+
+    Examples
+    --------
+    >>> members = np.array([[-1.0, 0.0], [1.0, 4.0]])
+    >>> fe.predict(members, fe.PointObs([0.5], [1.0], std=0.1)).ravel()
+    array([-0.5,  2.5])
     """
 
     coords: ArrayLike
@@ -89,6 +117,20 @@ class OperatorObs(_Options):
         The error: a standard deviation, as a number or `(p,)`, or a `(p, p)` covariance.
     coords
         `(p, ndim)` positions, which a local filter needs.
+    level
+        A number or `(p,)`, or "surface": where they lie for a `vertical_radius`.
+    level_units
+        The units of `level`, such as "hPa" or "m". "m down" is a depth and "m up" a height.
+    radius, vertical_radius
+        For a local filter, these replace the method's own for this set.
+    assimilate
+        If False, the set is only scored in the diagnostics.
+
+    Examples
+    --------
+    >>> members = np.array([[-1.0, 0.0], [1.0, 4.0]])
+    >>> fe.predict(members, fe.OperatorObs([[1.0, 1.0]], [3.0], std=0.5)).ravel()
+    array([-1.,  5.])
     """
 
     operator: Any
@@ -97,6 +139,7 @@ class OperatorObs(_Options):
     _: KW_ONLY
     cov: ArrayLike | None = None
     coords: ArrayLike | None = None
+    level: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +156,21 @@ class PredictedObs(_Options):
         The error: a standard deviation, as a number or `(p,)`, or a `(p, p)` covariance.
     coords
         `(p, ndim)` positions, which a local filter needs.
+    level
+        A number or `(p,)`, or "surface": where they lie for a `vertical_radius`.
+    level_units
+        The units of `level`, such as "hPa" or "m". "m down" is a depth and "m up" a height.
+    radius, vertical_radius
+        For a local filter, these replace the method's own for this set.
+    assimilate
+        If False, the set is only scored in the diagnostics.
+
+    Examples
+    --------
+    >>> members = np.array([[-1.0, 0.0], [1.0, 4.0]])
+    >>> squares = fe.PredictedObs(members[:, 1:] ** 2, [9.0], std=1.0)
+    >>> fe.analyze(members, squares, fe.ETKF()).ensemble.mean(axis=0).round(2)
+    array([0.12, 2.25])
     """
 
     predicted: ArrayLike
@@ -121,6 +179,7 @@ class PredictedObs(_Options):
     _: KW_ONLY
     cov: ArrayLike | None = None
     coords: ArrayLike | None = None
+    level: ArrayLike | None = None
 
 
 Observations: TypeAlias = FieldObs | PointObs | OperatorObs | PredictedObs

@@ -44,12 +44,15 @@ def align_field(given: FieldObs, layout: Layout) -> FieldObs:
     if not isinstance(given.values, xr.DataArray):
         return _align_plain(given, layout)
     image = Image(given.values)
+    if given.level is not None and (given.level_units or isinstance(given.level, str)):
+        # The analysis finds such a level, which may lie between the layers.
+        flat = replace(layout, layer_dims=(), layer_shape=(), level_name=None, levels=None)
+        return replace(align_field(replace(given, level=None), flat), level=given.level)
+    level: Any = given.level
     try:
         plane_dims, points = match_plane(image, layout)
-        matches = [
-            match_layers(image, layout, dim, given.level, plane_dims) for dim in layout.layer_dims
-        ]
-        check_sole_level(image, layout, given.level)
+        matches = [match_layers(image, layout, dim, level, plane_dims) for dim in layout.layer_dims]
+        check_sole_level(image, layout, level)
     except InputError as error:
         raise type(error)(f"the image of {given.variable!r} {error}") from None
     dims = [dim for dim, _ in matches if dim is not None] + list(plane_dims)
@@ -105,6 +108,10 @@ def align_pixels(given: FieldObs, layout: Layout) -> PointObs:
         at_pixels(_like(given.std, array)),
         variable=given.variable,
         level=at_pixels(level) if isinstance(level, xr.Variable) else level,
+        level_units=given.level_units,
+        radius=given.radius,
+        vertical_radius=given.vertical_radius,
+        assimilate=given.assimilate,
     )
 
 

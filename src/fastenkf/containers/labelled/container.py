@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,10 @@ from fastenkf.containers.labelled.alignment import align_field, align_stations
 from fastenkf.containers.labelled.coordinates import level_coordinates
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names, warn_unplaced
 from fastenkf.containers.labelled.operators import align_operator
+from fastenkf.containers.labelled.planes import PlaneReader
 from fastenkf.containers.labelled.roles import units_of
+from fastenkf.containers.labelled.terms import TermReader
+from fastenkf.grid.levels import Vertical
 from fastenkf.observations import FieldObs, Observations, PointObs
 
 _UNNAMED = "state"
@@ -27,23 +31,31 @@ _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value"
 class LabelledContainer(Container):
     """The variables that are not state are passed through to the result."""
 
-    def __init__(self, ensemble: xr.DataArray | xr.Dataset, grid: Any) -> None:
+    def __init__(
+        self, ensemble: xr.DataArray | xr.Dataset, grid: Any,
+        layouts: Mapping[Any, Layout] | None = None,
+    ) -> None:  # fmt: skip
+        """With `layouts`, the values may be placeholders, and are not looked at."""
         self.ensemble = ensemble
         dataset = _as_dataset(ensemble)
         self.dataset = dataset.assign_coords(level_coordinates(dataset, dataset.coords))
-        layouts = find_layouts(self.dataset, grid)
-        self._keys = {str(key): key for key in layouts}
-        self.layouts = {str(key): layout for key, layout in layouts.items()}
+        found = find_layouts(self.dataset, grid) if layouts is None else layouts
+        self._keys = {str(key): key for key in found}
+        self.layouts = {str(key): layout for key, layout in found.items()}
+        self._member_dim = next(iter(found.values())).member_dim
         self.fields = {
-            name: Field(values, self.layouts[name].grid, self.layouts[name].levels)
+            name: _field(values, self.layouts[name])
             for name, values in self.unpack("the ensemble", ensemble).items()
         }
+        if layouts is None:
+            self._inspect()
+
+    def _inspect(self) -> None:
         for name, field in self.fields.items():
             _check_placed(name, field.values, self.layouts[name])
-            field.period = self.layouts[name].period
-        member_dim = next(iter(layouts.values())).member_dim
-        others = unplaced_names(self.dataset, layouts, member_dim)
-        warn_unplaced([key for key in others if _is_varying_field(dataset[key], member_dim)])
+        others = unplaced_names(self.dataset, self._keys.values(), self._member_dim)
+        variables = self.dataset.variables
+        warn_unplaced([key for key in others if _varies(variables[key], self._member_dim)])
 
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
         if isinstance(self.ensemble, xr.DataArray) and not isinstance(other, xr.Dataset):
@@ -56,7 +68,7 @@ class LabelledContainer(Container):
         }
 
     def restore(self, arrays: dict[str, Array], *, single: bool = False) -> Any:
-        member_dim = next(iter(self.layouts.values())).member_dim
+        member_dim = self._member_dim
         count = len(next(iter(arrays.values())))
         frame: Any = self.ensemble
         if single or count != frame.sizes[member_dim]:
@@ -94,6 +106,13 @@ class LabelledContainer(Container):
             return align_stations(observations, layout)
         return align_field(observations, layout)
 
+    def vertical(self, name: str) -> Vertical:
+        return self.given_levels.get(name) or self._terms.vertical(self.layouts[name])
+
+    @cached_property
+    def _terms(self) -> TermReader:
+        return TermReader(PlaneReader(self.dataset, self._member_dim), self.layouts)
+
     def array_of(self, variable: xr.Variable) -> Array:
         """The values of a variable; a subclass may leave them unread."""
         return variable.values
@@ -124,6 +143,11 @@ class LabelledContainer(Container):
             ours, theirs = self.dataset.indexes.get(dim), given.indexes.get(dim)
             if ours is not None and theirs is not None and not ours.equals(theirs):
                 raise InputError(f"{what} has another coordinate {dim!r} than the ensemble")
+
+
+def _field(values: Array, layout: Layout) -> Field:
+    labels = layout.units, tuple(map(str, layout.plane.axis_names)), str(layout.level_name or "")
+    return Field(values, layout.grid, layout.levels, layout.period, labels)
 
 
 def _as_dataset(ensemble: xr.DataArray | xr.Dataset) -> xr.Dataset:
@@ -164,11 +188,8 @@ def _fits(data: Array, stored: np.dtype[Any], encoding: dict[str, Any]) -> bool:
     return not outside.any() and not any(np.isin(packed, fill).any() for fill in fills)
 
 
-def _is_varying_field(array: xr.DataArray, member_dim: Hashable) -> bool:
-    """Whether the members differ in more than a single number, such as a weight or a seed."""
-    if array.size <= array.sizes[member_dim]:
-        return False
-    return not array.variable.broadcast_equals(array.variable.isel({member_dim: 0}))
+def _varies(variable: xr.Variable, member_dim: Hashable) -> bool:
+    return not variable.broadcast_equals(variable.isel({member_dim: 0}))
 
 
 def _check_placed(name: str, values: Array, layout: Layout) -> None:

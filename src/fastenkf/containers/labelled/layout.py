@@ -15,6 +15,7 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.containers import grids_by_name
 from fastenkf.containers.labelled.coordinates import Axis
+from fastenkf.containers.labelled.not_data import is_flag
 from fastenkf.containers.labelled.planes import Dims, Plane, PlaneReader
 from fastenkf.containers.labelled.roles import (
     fullest_dims,
@@ -103,7 +104,7 @@ def warn_unplaced(names: Collection[Hashable]) -> None:
     for name in names:
         warnings.warn(
             f"variable {name!r} differs between the members, but no coordinates place it on the "
-            "grid, so it is left as it is",
+            "grid, so it is left as it is; name it in parameters= (--parameters) to estimate it",
             stacklevel=2,
         )
 
@@ -130,7 +131,7 @@ def _candidates(dataset: xr.Dataset, member_dim: Hashable) -> list[Hashable]:
         and member_dim in variable.dims
         and role_of(dataset, name) not in ("lat", "lon")
         and name not in bounds
-        and not {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+        and not is_flag(variable.attrs)
     ]
 
 

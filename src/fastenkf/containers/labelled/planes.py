@@ -164,7 +164,9 @@ class PlaneReader:
             return plane
         own = {_stem(dim): dim for dim in self.dataset.variables[name].dims}
         for lat in self._having.get("lat", ()):
-            spans = self.dataset.variables[lat].dims if lat in self.dataset.variables else ()
+            if lat not in self.dataset.variables:
+                continue
+            spans = self.dataset.variables[lat].dims
             is_centre = all(str(dim) in (_stem(dim), f"{_stem(dim)}_rho") for dim in spans)
             if not is_centre or (lon := self._coordinate(lat, "lon")) is None:
                 continue

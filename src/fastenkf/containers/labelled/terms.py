@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -22,8 +22,15 @@ from fastenkf.grid.levels import Coordinate, Vertical
 class TermReader:
     reader: PlaneReader
     layouts: Mapping[str, Layout]
+    _known: dict[Hashable, Vertical] = field(default_factory=dict)
 
     def vertical(self, layout: Layout) -> Vertical:
+        """Variables on the same layers share theirs, so that it is evaluated once."""
+        if (key := (layout.level_name, layout.layer_dims)) not in self._known:
+            self._known[key] = self._read(layout)
+        return self._known[key]
+
+    def _read(self, layout: Layout) -> Vertical:
         measure, recipes, lack = layout.vertical
         plain = None
         if measure is not None and layout.levels is not None:

@@ -1,0 +1,167 @@
+"""Interpolation to stations: between the nodes of a grid, and on each member's own levels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.grid import Grid
+from fastenkf.grid.columns import Between, columns_at, find_layers
+from fastenkf.grid.interpolation import interpolate_grid, interpolate_line
+from fastenkf.grid.levels import Coordinate, Vertical
+from fastenkf.grid.stencil import Stencil
+from fastenkf.methods.layering import Layering
+from fastenkf.methods.state import Variable
+from fastenkf.observations.levels import SeenLevels
+from fastenkf.observations.operators import Columns, merge_columns
+
+_LEVELS_AT_ONCE = 1 << 22
+
+
+def layer_numbers(variable: Variable) -> Array:
+    """The layer coordinate, if it tells the layers apart."""
+    numbers = np.zeros(1) if variable.levels is None else variable.levels
+    if len(np.unique(numbers)) < len(numbers):
+        raise InputError(
+            f"a level does not identify one layer of {variable.name!r}, whose layers have shape "
+            f"{variable.layer_shape}; select one time first",
+            variable=variable.name,
+        )
+    return numbers
+
+
+def coordinate_for(seen: SeenLevels, variable: Variable, vertical: Vertical) -> Coordinate | None:
+    """The one that the levels are on; None for plain numbers of the layers."""
+    layer_numbers(variable)
+    if seen.at_surface.all():
+        return vertical.plain or next(iter(vertical.coordinates), None)
+    if seen.measure is None:
+        return vertical.plain
+    if (found := vertical.of_kind(seen.measure.kind)) is None:
+        kinds = " and ".join(one.measure.kind for one in vertical.coordinates)
+        has = f"its levels are of {kinds}" if kinds else "its layers have no such levels"
+        raise InputError(
+            f"{variable.name!r} cannot be seen at a {seen.measure.kind}: {vertical.lack or has}",
+            argument="level_units", variable=variable.name,
+        )  # fmt: skip
+    return found
+
+
+class Stations:
+    """Where stations lie in one field.
+
+    `rows` interpolates single layers at stations, from the flattened `(layers, points)`. Each
+    member's prediction mixes two of those rows. Both are known once `locate` has been called.
+    """
+
+    rows: Any
+    between: Between  # of rows
+
+    def __init__(
+        self, variable: Variable, vertical: Vertical, coords: Array, seen: SeenLevels | None
+    ) -> None:
+        self.variable, self._vertical, self.seen = variable, vertical, seen
+        self._stencil = interpolate_grid(variable.grid, coords)
+        self.coordinate = None if seen is None else coordinate_for(seen, variable, vertical)
+        if seen is None and variable.layers > 1:
+            raise InputError(
+                f"{variable.name!r} has {variable.layers} layers; name one with level=",
+                argument="level", variable=variable.name,
+            )  # fmt: skip
+        self._level_grid: Grid | None = self.coordinate.grid if self.coordinate else None
+        if self._level_grid is not None:
+            # The observations of one profile share a column.
+            _, first, column = np.unique(coords, return_index=True, return_inverse=True, axis=0)
+            self._column = column.ravel()
+            self._level_stencil = Stencil(*(part[first] for part in self._stencil))
+            if self._level_grid != variable.grid:
+                self._level_stencil = interpolate_grid(self._level_grid, coords[first])
+
+    def reads(self, layering: Layering) -> Columns:
+        """What `locate` needs of the forecast."""
+        if self._level_grid is None or self.coordinate is None:
+            return {}
+        points = np.unique(self._level_stencil.indices)
+        wanted = layering.columns(self.coordinate.formula.variables, points)
+        return merge_columns([wanted, self._ends(points)])
+
+    def locate(self, layering: Layering) -> Array:
+        """Returns whether each station is inside."""
+        layers, stencil, size = self._find_layers(layering), self._stencil, self.variable.grid.size
+        first = np.minimum(layers.lower, layers.upper).min(axis=0)
+        counts = np.maximum(layers.lower, layers.upper).max(axis=0) - first + 1
+        offsets = np.cumsum(counts) - counts - first
+        self._station = station = np.repeat(np.arange(len(counts)), counts)
+        starts = (np.arange(len(station)) - offsets[station])[:, None] * size
+        rows = Stencil(starts + stencil.indices[station], stencil.weights[station], station >= 0)
+        self.rows = rows.matrix(self.variable.size)
+        self.between = layers._replace(lower=layers.lower + offsets, upper=layers.upper + offsets)
+        if self.seen is not None:
+            self.seen = replace(self.seen, vertical=self._vertical, layers=layers.mean_layer)
+        return np.asarray(layers.inside & stencil.inside)
+
+    def mean_mix(self) -> Any:
+        """The members' mean of `between.mix`, as a matrix `(p, rows)`."""
+        lower, upper, share, _ = self.between
+        weights = np.bincount(lower.ravel(), 1 - share.ravel(), len(self._station))
+        weights += np.bincount(upper.ravel(), share.ravel(), len(self._station))
+        entries = weights / len(share), (self._station, np.arange(len(weights)))
+        matrix = sparse.csr_matrix(entries, (share.shape[1], len(weights)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _ends(self, points: Array) -> Columns:
+        """The first and the last layer, where both are masked only if the column is."""
+        if self._level_grid != self.variable.grid:
+            return {}
+        ends = self.variable.region(sorted({0, self.variable.layers - 1}), points)
+        return {self.variable.number: ends.flat_indices()}
+
+    def _find_layers(self, layering: Layering) -> Between:
+        coordinate, seen, count = self.coordinate, self.seen, len(self._stencil.inside)
+        if coordinate is None or seen is None or not count:
+            return self._by_number(np.zeros(count) if seen is None else seen.numbers)
+        levels = np.where(seen.at_surface, np.nan, coordinate.linear(seen.on(coordinate)))
+        levels[np.isnan(levels) & ~seen.at_surface] = -np.inf
+        if self._level_grid is None:
+            columns = coordinate.linear(coordinate.at(np.zeros(1, int)))
+            return find_layers(coordinate, columns, np.zeros(count, int), levels)
+        stencil, found, order = self._wet_stencil(layering), [], np.argsort(self._column)
+        step = max(1, _LEVELS_AT_ONCE // (self.variable.members * self.variable.layers))
+        starts = range(0, len(stencil.inside), step)
+        groups = np.split(order, np.searchsorted(self._column[order], starts[1:]))
+        for start, own in zip(starts, groups, strict=True):
+            part = Stencil(*(one[start : start + step] for one in stencil))
+            columns = columns_at(coordinate, part, layering)
+            found.append(find_layers(coordinate, columns, self._column[own] - start, levels[own]))
+        back = np.argsort(order)
+        return Between(*(np.concatenate(one, -1)[..., back] for one in zip(*found, strict=True)))
+
+    def _wet_stencil(self, layering: Layering) -> Stencil:
+        """The levels over land are made up, so a station beside it takes those of the sea."""
+        stencil = self._level_stencil
+        points, at = np.unique(stencil.indices, return_inverse=True)
+        for number, index in self._ends(points).items():
+            if (masked := layering.forecast.masked_at(number, index)) is not None:
+                is_dry = masked.reshape(-1, len(points)).all(axis=0)
+                wet = stencil._replace(indices=at.reshape(stencil.indices.shape)).avoiding(is_dry)
+                any_wet = wet.weights.any(axis=1, keepdims=True)
+                return stencil._replace(weights=np.where(any_wet, wet.weights, stencil.weights))
+        return stencil
+
+    def _by_number(self, numbers: Array) -> Between:
+        own = np.zeros(1) if self.seen is None else layer_numbers(self.variable)
+        if np.isnan(numbers).any() and len(own) > 1:
+            raise InputError(
+                f"the layers of {self.variable.name!r} have only numbers, which do not tell where "
+                "the surface is; give it levels with units, or name the layer",
+                argument="level", variable=self.variable.name,
+            )  # fmt: skip
+        line = interpolate_line(own, np.where(np.isnan(numbers), own[0], numbers))
+        lower, upper = line.indices[None, :, 0], line.indices[None, :, -1]
+        return Between(lower, upper, line.weights[None, :, -1], line.inside)
