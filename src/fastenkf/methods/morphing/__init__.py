@@ -125,7 +125,7 @@ class MorphingEnKF(Method):
             for_each(problem.members, lambda k, _: warps.unfold(analysed[k]), threads)
         )
         counts["unregistered_images"] = sum(one is None for one in (*found, data_map))
-        additions = find_new_features(update, residuals, residual_data, problem.rng)
+        additions = find_new_features(update, residuals, residual_data, problem)
         counts["new_feature_pixels"] = sum(len(pixels) for pixels, _ in additions.values())
         displacement = morphing.move_to(analysed, additions)
         return _MorphingUpdate(DerivedUpdate(update, morphing), counts, displacement)

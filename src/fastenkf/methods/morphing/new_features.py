@@ -18,6 +18,7 @@ from fastenkf._support.statistics import draw_key, moments, normals
 from fastenkf.methods.base import Update
 from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.morphing.canvas import Picture
+from fastenkf.methods.problem import Problem
 
 _BLUR = 1.5  # pixels; noise alone then gives s = 1 ± 0.3
 # The gain rises from nothing to its full value between misfits of 2 and 3 standard deviations.
@@ -28,7 +29,7 @@ Additions = dict[tuple[int, int], tuple[Array, Array]]
 
 
 def find_new_features(
-    update: Update, residuals: Forecast, data: Sequence[Picture], rng: np.random.Generator
+    update: Update, residuals: Forecast, data: Sequence[Picture], problem: Problem
 ) -> Additions:
     additions: Additions = {}
     for picture in data:
@@ -37,12 +38,14 @@ def find_new_features(
         update.restrict([region]).apply([block])
         error = picture.source.variance[0] if picture.variance is None else picture.variance
         errors = np.broadcast_to(error, picture.values.shape)
-        for k, layer in enumerate(picture.layers):
-            members, key = block.analysis[:, k], (picture.variable, layer)
+        home = problem.forecast.read(problem.variables[picture.variable].region(picture.layers))
+        # As in every filter, a layer on which the members agree everywhere is a constant.
+        for k in np.flatnonzero(home.moments.variance.any(axis=1)):
+            members, key = block.analysis[:, k], (picture.variable, picture.layers[k])
             earlier = additions.get(key)
             if earlier is not None:
                 members[:, earlier[0]] += earlier[1]
-            pixels, gains = _gains(members, picture.values[k], errors[k], rng)
+            pixels, gains = _gains(members, picture.values[k], errors[k], problem.rng)
             if earlier is not None:
                 pixels, gains = np.append(earlier[0], pixels), np.hstack([earlier[1], gains])
             if len(pixels):
