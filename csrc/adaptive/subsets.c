@@ -1,25 +1,11 @@
-#if FK_BITS == 64
+#include "subsets.h"
 
+#if FK_BITS == 64
+#include "dense_rows.h"
 #include "subset_modes.h"
 
 /* Up to this ratio of the kept modes' 1 + eigenvalue, forming C loses less than 1e-10. */
 #define SAFE_CONDITION 1e6
-
-INLINE double dot(const double *a, const double *b, int64_t count) {
-    vdouble sum = {0}, other = {0};
-    int64_t j = 0;
-    for (; j + DLANES <= count; j += DLANES) {
-        const vdouble next = other + vd_load(a + j) * vd_load(b + j);
-        other = sum, sum = next;
-    }
-    double total = vd_sum(sum + other);
-    for (; j < count; j++) total += a[j] * b[j];
-    return total;
-}
-
-INLINE void add_multiple(double *restrict to, double factor, const double *from, int64_t count) {
-    for (int64_t j = 0; j < count; j++) to[j] += factor * from[j];
-}
 
 static void clear_vector(const subset_modes *m) {
     memset(m->vector, 0, m->system.size * sizeof(vdouble));

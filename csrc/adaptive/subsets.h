@@ -39,4 +39,16 @@ typedef struct {
 
 FK_KERNEL_F64(fk_subset_increments, fk_increments_job)
 
+/* L⁻¹S and L⁻¹Δ for each subset, where LLᵀ is its part of the errors' covariance. The results
+ * have a row for each entry of `indices`. There are no weights. */
+typedef struct {
+    fk_subsets subsets;
+    const double *innovations;
+    int64_t observations;
+    const double *covariance; /* (observations, observations) */
+    double *white_deviations, *white_innovations;
+} fk_whitening_job;
+
+FK_KERNEL_F64(fk_whiten_subsets, fk_whitening_job)
+
 #endif

@@ -13,9 +13,9 @@ def subset_spectra(
 def subset_increments(
     deviations: Array,
     innovations: Array,
-    truncation: float,
     starts: Array,
     indices: Array,
+    truncation: float,
     row_starts: Array,
     rows: Array,
     deferred: Array,
@@ -25,3 +25,15 @@ def subset_increments(
     cross: Array | None = None,
 ) -> None: ...
 def tapered_increments(gain: Array, innovations: Array, taper: Array, rows: Array) -> None: ...
+def whiten_subsets(
+    deviations: Array,
+    innovations: Array,
+    covariance: Array,
+    starts: Array,
+    indices: Array,
+    white: Array,
+) -> None: ...
+def centre_rows(
+    values: Array, gaps: Array | None, numbers: Array, rows: Array, squares: Array
+) -> None: ...
+def add_rows(values: Array, numbers: Array, rows: Array) -> None: ...

@@ -28,6 +28,14 @@ cdef extern from "adaptive/subsets.h" nogil:
         const int64_t *row_starts
         double *rows
         uint8_t *deferred
+    ctypedef struct fk_whitening_job:
+        fk_subsets subsets
+        const double *innovations
+        int64_t observations
+        const double *covariance
+        double *white_deviations
+        double *white_innovations
+    int fk_whiten_subsets(int, const fk_whitening_job *, int64_t, int64_t)
     int fk_subset_spectra(int, const fk_spectra_job *, int64_t, int64_t)
     int fk_subset_increments(int, const fk_increments_job *, int64_t, int64_t)
 
@@ -40,6 +48,35 @@ cdef extern from "adaptive/tapered_gain.h" nogil:
         const void *taper
         void *rows
     int fk_tapered_increments(int, const fk_tapered_job *, int64_t, int64_t)
+
+
+cdef extern from "adaptive/parameter_rows.h" nogil:
+    ctypedef struct fk_rows_job:
+        int64_t members
+        void *values
+        const uint8_t *gaps
+        const int64_t *numbers
+        double *rows
+        double *squares
+    int fk_centre_rows(int, const fk_rows_job *, int64_t, int64_t)
+    int fk_add_rows(int, const fk_rows_job *, int64_t, int64_t)
+
+
+def centre_rows(const floating[:, ::1] values, const uint8_t[:, ::1] gaps,
+                const int64_t[::1] numbers, double[:, ::1] rows, double[::1] squares):
+    cdef fk_rows_job job = fk_rows_job(
+        values.shape[1], <void *>&values[0, 0], NULL, &numbers[0], &rows[0, 0], &squares[0])
+    if gaps is not None:
+        job.gaps = &gaps[0, 0]
+    with nogil:
+        fk_centre_rows(variant(sizeof(floating)), &job, 0, numbers.shape[0])
+
+
+def add_rows(floating[:, ::1] values, const int64_t[::1] numbers, const double[:, ::1] rows):
+    cdef fk_rows_job job = fk_rows_job(
+        values.shape[1], &values[0, 0], NULL, &numbers[0], <double *>&rows[0, 0], NULL)
+    with nogil:
+        fk_add_rows(variant(sizeof(floating)), &job, 0, numbers.shape[0])
 
 
 cdef fk_subsets unweighted(const double[:, ::1] deviations, const int64_t[::1] starts,
@@ -60,8 +97,20 @@ def subset_spectra(const double[:, ::1] deviations, const double[::1] innovation
     check(status)
 
 
+def whiten_subsets(const double[:, ::1] deviations, const double[:, ::1] innovations,
+                   const double[:, ::1] covariance, const int64_t[::1] starts,
+                   const int64_t[::1] indices, double[:, :, ::1] white):
+    cdef fk_whitening_job job = fk_whitening_job(
+        unweighted(deviations, starts, indices), &innovations[0, 0], covariance.shape[0],
+        &covariance[0, 0], &white[0, 0, 0], &white[1, 0, 0])
+    cdef int status
+    with nogil:
+        status = fk_whiten_subsets(variant(sizeof(double)), &job, 0, starts.shape[0] - 1)
+    check(status)
+
+
 def subset_increments(const double[:, ::1] deviations, const double[:, ::1] innovations,
-                      double truncation, const int64_t[::1] starts, const int64_t[::1] indices,
+                      const int64_t[::1] starts, const int64_t[::1] indices, double truncation,
                       const int64_t[::1] row_starts, double[:, ::1] rows, uint8_t[::1] deferred,
                       const double[::1] weights=None, const double[::1] floors=None,
                       const double[:, ::1] gram=None, const double[:, ::1] cross=None):

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fastenkf._kernels.adaptive import centre_rows
 from fastenkf._support.arrays import Array, as_floats
 from fastenkf._support.errors import InputError, check_count
 from fastenkf._support.parallel import map_ranges, thread_count
@@ -35,13 +36,7 @@ class Batch:
         if self._present is not None and (self._present < 2).any():
             row = np.argmax(self._present < 2)
             raise InputError(f"missing leaves row {row} fewer than 2 members", argument="missing")
-        self._means = np.empty(len(self))
-        self.map_tiles(self._find_means)
-        (suspects,) = np.nonzero(~np.isfinite(self._means))
-        for row in suspects:
-            if not np.isnan(self.values[row]).all():
-                raise not_finite(row)
-        self._absent = np.isnan(self._means) if len(suspects) else None
+        self.map_tiles(self._check_finite)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -58,13 +53,15 @@ class Batch:
 
     def deviations(self, rows: Rows) -> Array:
         """In float64, zero in gaps, and scaled as if all members had the parameter."""
-        deviations = self.values[rows] - self._means[rows, None]
-        if self._gaps is not None and self._present is not None:
-            np.copyto(deviations, 0, where=self._gaps[rows])
-            deviations *= (self.values.shape[1] - 1) / (self._present[rows, None] - 1)
-        if self._absent is not None:
-            deviations[self._absent[rows]] = 0
-        return deviations
+        return self.deviations_and_squares(rows)[0]
+
+    def deviations_and_squares(self, rows: Rows) -> tuple[Array, Array]:
+        """Also N − 1 times each parameter's variance."""
+        numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        deviations, squares = np.empty((len(numbers), self.values.shape[1])), np.empty(len(numbers))
+        gaps = None if self._gaps is None else self._gaps.view(np.uint8)
+        centre_rows(self.values, gaps, numbers, deviations, squares)
+        return deviations, squares
 
     def output(self) -> Array:
         """The values, in an array that may be updated. A row must not be read after that."""
@@ -82,12 +79,18 @@ class Batch:
             self._target[...] = analysis
         return self._target
 
-    def _find_means(self, rows: slice) -> None:
+    def _check_finite(self, rows: slice) -> None:
+        """A row may be NaN in all members, or in its gaps."""
         values = self.values[rows]
-        if self._gaps is not None:
-            values = np.where(self._gaps[rows], 0, values)
         with np.errstate(invalid="ignore", over="ignore"):
-            self._means[rows] = values @ np.ones(values.shape[1]) / self.members(rows)
+            (suspects,) = np.nonzero(~np.isfinite(values @ np.ones(values.shape[1], values.dtype)))
+        if len(suspects):
+            wrong = ~np.isfinite(values[suspects])
+            if self._gaps is not None:
+                wrong &= ~self._gaps[rows][suspects]
+            spoilt = wrong.any(axis=1) & ~np.isnan(values[suspects]).all(axis=1)
+            if spoilt.any():
+                raise not_finite(rows.start + suspects[np.argmax(spoilt)])
 
 
 def not_finite(row: Any) -> InputError:
@@ -101,7 +104,7 @@ def _can_hold(X: Any, values: Array) -> bool:
 
 
 def _read_gaps(missing: Any, shape: tuple[int, ...]) -> Array:
-    gaps = np.asarray(missing)
+    gaps = np.asarray(missing, order="C")
     if gaps.dtype != bool:
         raise InputError(f"missing must hold booleans, not {gaps.dtype}", argument="missing")
     check_shape("missing", gaps, *shape)

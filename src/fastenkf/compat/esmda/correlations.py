@@ -26,7 +26,7 @@ class Correlations:
     ) -> None:  # fmt: skip
         self._batch, self._callback = batch, callback
         responses = step.separate[0]
-        self._lengths = _lengths(responses)
+        self._lengths = np.linalg.norm(responses, axis=1)
         self._directions = _divided(responses, self._lengths).astype(dtype, copy=False)
         self._whole = self._ask_once(check) if check and len(batch) else None
 
@@ -51,13 +51,15 @@ class Correlations:
 
     def _of(self, rows: Rows, out: Array | None = None) -> tuple[Array, Array]:
         """The correlations, and √(N − 1) times the parameters' standard deviations."""
-        deviations = self._batch.deviations(rows)
-        share = (self._batch.members(rows) - 1) / (deviations.shape[1] - 1)
-        spreads = _lengths(deviations) * np.sqrt(share)
-        directions = _divided(deviations, spreads, deviations).astype(
-            self._directions.dtype, copy=False
-        )
-        return np.matmul(directions, self._directions.T, out=out), spreads
+        deviations, squares = self._batch.deviations_and_squares(rows)
+        spreads, responses = np.sqrt(squares), self._directions.T
+        if len(responses) <= len(self._directions):
+            directions = _divided(deviations, spreads, deviations)
+            return np.matmul(
+                directions.astype(responses.dtype, copy=False), responses, out=out
+            ), spreads
+        products = np.matmul(deviations, responses, out=out, dtype=responses.dtype)
+        return _divided(products, spreads, products), spreads
 
     def _clipped(self, rows: slice, out: Array | None = None) -> tuple[Array, Array]:
         correlations, _ = self._of(rows, out)
@@ -85,10 +87,6 @@ class Correlations:
         check_shape(name, verdicts, *whole.shape)
         batch.map_tiles(compare)
         return whole, suspect, check(np.asarray(verdicts))
-
-
-def _lengths(rows: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
 def _divided(rows: Array, lengths: Array, out: Array | None = None) -> Array:

@@ -74,6 +74,10 @@ class Step:
         return self.root @ self.root.T
 
     @cached_property
+    def inverse_root(self) -> Array:
+        return whiten(self.root, np.eye(self.count))
+
+    @cached_property
     def products(self) -> tuple[Array, Array]:
         """SᵀS and SᵀΔ."""
         return self.deviations.T @ self.deviations, self.deviations.T @ self.innovations

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg
 
-from fastenkf._kernels.adaptive import subset_increments
+from fastenkf._kernels.adaptive import add_rows, subset_increments, whiten_subsets
 from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
 from fastenkf.compat.esmda.batch import Batch
+from fastenkf.compat.esmda.groups import cut_runs, equal_masks, joined_ranges
 from fastenkf.compat.esmda.step import Step, leading_modes, whiten
 from fastenkf.methods.transform.schemes import KALMAN
 
@@ -19,6 +21,11 @@ from fastenkf.methods.transform.schemes import KALMAN
 _LARGEST_ORDER = 300
 # With this many parameters and observations, a group repays forming its eigenvectors.
 _MANY_ROWS, _MANY_OBSERVATIONS = 128, 12
+# With correlated errors each subset has whitened rows of its own, and so many values at a time.
+_WHITE_VALUES = 1 << 16
+
+# White S and Δ, and the rows of each subset in them, as starts and indices.
+Lists: TypeAlias = tuple[Array, Array, Array, Array]
 
 
 class Subsets:
@@ -29,7 +36,7 @@ class Subsets:
 
     def update_by_masks(self, rows: Array, bits: Array, counts: Array) -> None:
         """Update `rows` by the `counts` observations that their packed masks `bits` keep."""
-        order, firsts, sizes = _equal_masks(bits, counts)
+        order, firsts, sizes = equal_masks(bits, counts)
         lengths = counts[order[firsts]]
         alone = (sizes >= _MANY_ROWS) & (lengths >= _MANY_OBSERVATIONS) | self._beyond(lengths)
 
@@ -45,18 +52,21 @@ class Subsets:
         map_ranges(task, int(alone.sum()), 4, self.batch.threads)
 
         # Groups that share a vector should take about as long as each other.
-        starts, shares = _cut(firsts[~alone], sizes[~alone], _MANY_ROWS)
+        starts, shares = cut_runs(firsts[~alone], sizes[~alone], _MANY_ROWS)
         by_cost = np.lexsort((shares, np.minimum(counts[order[starts]], self.step.members) // 3))
         starts, shares = starts[by_cost], shares[by_cost]
-        rows_before = np.cumsum(shares) - shares
-        edges = np.append(np.unique(rows_before // (8 * _MANY_ROWS), True)[1], len(starts))
-        edges = np.union1d(edges, np.arange(0, len(starts), self.batch.tile))
+        load = np.maximum(shares / (8 * _MANY_ROWS), 1 / self.batch.tile)
+        if self.step.is_correlated:
+            load = np.maximum(
+                load, np.minimum(counts[order[starts]] * self.step.members / _WHITE_VALUES, 1 / 8)
+            )
+        edges = np.append(np.unique(np.floor(np.cumsum(load)), return_index=True)[1], len(starts))
 
         def update_together(number: int, _: int) -> None:
             part = slice(edges[number], edges[number + 1])
-            own = rows[order[_ranges(starts[part], shares[part])]]
+            own = rows[order[joined_ranges(starts[part], shares[part])]]
             kept = masks(starts[part])
-            self._update_lists(own, shares[part], kept, lambda k: self.whitener(kept[k]))
+            self._update_lists(own, shares[part], kept, self._lists(kept))
 
         map_ranges(update_together, len(edges) - 1, 1, self.batch.threads)
 
@@ -67,15 +77,23 @@ class Subsets:
             for k in range(len(rows)):
                 self.update_group(rows[k : k + 1], self.whitener(factors[k]))
             return
+        singles = np.ones(len(rows), np.int64)
+        if step.is_correlated:
+            length = 4 * (1 + _WHITE_VALUES // (4 * step.deviations.size))
+            for part in (slice(start, start + length) for start in range(0, len(rows), length)):
+                inverses = 1 / factors[part, :, None].astype(np.float64)
+                white = [step.inverse_root @ (one * inverses) * inverses for one in step.separate]
+                starts = np.arange(len(inverses) + 1) * step.count
+                lists = (np.vstack(white[0]), np.vstack(white[1]), starts, np.arange(starts[-1]))
+                self._update_lists(rows[part], singles[part], factors[part], lists)
+            return
         weights = 1 / np.square(factors, dtype=np.float64)
         # Most observations have a row's least weight, and their sum is the same for all rows.
         floors = weights.min(axis=1) * (step.count >= step.members)
         weights -= floors[:, None]
         listed = weights > 0
-        self._update_lists(
-            rows, np.ones(len(rows), np.int64), listed, lambda k: self.whitener(factors[k]),
-            weights[listed], floors, *step.products,
-        )  # fmt: skip
+        weighting = weights[listed], floors, *step.products
+        self._update_lists(rows, singles, factors, self._lists(listed), *weighting)
 
     def whitener(self, choice: Array) -> Callable[[Array], Array]:
         """What makes rows of `step.separate` white, under a mask or factors on the errors."""
@@ -106,60 +124,35 @@ class Subsets:
         factors = [left @ right] if 2 * len(right) > len(left) <= len(rows) else [left, right]
         for start in range(0, len(rows), 4 * _MANY_ROWS):
             part = rows[start : start + 4 * _MANY_ROWS]
-            self.analysis[part] += reduce(np.matmul, factors, self.batch.deviations(part))
+            add_rows(self.analysis, part, reduce(np.matmul, factors, self.batch.deviations(part)))
 
     def _beyond(self, counts: Array | int) -> Array:
         """Whether the kernel does not serve a subset of so many observations."""
-        return (np.minimum(counts, self.step.members) > _LARGEST_ORDER) | self.step.is_correlated
+        return (
+            np.minimum(counts, np.inf if self.step.is_correlated else self.step.members)
+            > _LARGEST_ORDER
+        )
+
+    def _lists(self, masks: Array) -> Lists:
+        step, places = self.step, np.flatnonzero(masks)
+        starts = np.searchsorted(places, np.arange(len(masks) + 1) * step.count)
+        if not step.is_correlated:
+            return step.deviations, step.innovations, starts, places % step.count
+        white = np.empty((2, len(places), step.members))
+        whiten_subsets(*step.separate, step.covariance, starts, places % step.count, white)
+        return white[0], white[1], starts, np.arange(len(places))
 
     def _update_lists(
-        self, rows: Array, sizes: Array, listed: Array,
-        whitener: Callable[[int], Callable[[Array], Array]], *weighting: Array,
-    ) -> None:  # fmt: skip
-        """Consecutive groups of `rows`, each with the observations in its row of `listed`."""
-        step, deferred = self.step, np.empty(len(sizes), np.uint8)
-        places = np.flatnonzero(listed)
-        starts = np.searchsorted(places, np.arange(len(sizes) + 1) * step.count)
-        row_starts = np.append(0, np.cumsum(sizes))
+        self, rows: Array, sizes: Array, choices: Array, lists: Lists, *weighting: Array
+    ) -> None:
+        """Consecutive groups of `rows`, each with a list, and a choice that means the same."""
+        deferred, row_starts = np.empty(len(sizes), np.uint8), np.append(0, np.cumsum(sizes))
         increments = self.batch.deviations(rows)
         subset_increments(
-            step.deviations, step.innovations, step.truncation, starts, places % step.count,
-            row_starts, increments, deferred, *weighting,
-        )  # fmt: skip
+            *lists, self.step.truncation, row_starts, increments, deferred, *weighting
+        )
         for group in np.flatnonzero(deferred):
             own = slice(row_starts[group], row_starts[group + 1])
             increments[own] = 0
-            self.update_group(rows[own], whitener(int(group)))
-        self.analysis[rows] += increments
-
-
-def _equal_masks(bits: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """An order of the masks that keep anything, and the starts and sizes of its runs of equals."""
-    words = bits.view(np.uint64)
-    # Unequal masks with the same hash only break each other's runs.
-    hashes = np.zeros(len(words), np.uint64)
-    for column in words.T:
-        hashes = (hashes ^ column ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    (order,) = np.nonzero(counts)
-    order = order[np.argsort(hashes[order])]
-    is_first = np.zeros(len(order), bool)
-    is_first[:1] = True
-    for column in words.T:
-        ordered = column[order]
-        is_first[1:] |= ordered[1:] != ordered[:-1]
-    (firsts,) = np.nonzero(is_first)
-    return order, firsts, np.diff(firsts, append=len(order))
-
-
-def _cut(firsts: Array, sizes: Array, longest: int) -> tuple[Array, Array]:
-    """The same runs, in pieces of at most `longest`."""
-    pieces = -(-sizes // longest)
-    offsets = longest * _ranges(np.zeros_like(pieces), pieces)
-    return np.repeat(firsts, pieces) + offsets, np.minimum(
-        np.repeat(sizes, pieces) - offsets, longest
-    )
-
-
-def _ranges(firsts: Array, sizes: Array) -> Array:
-    """Each `arange(first, first + size)`, joined."""
-    return np.repeat(firsts + sizes - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+            self.update_group(rows[own], self.whitener(choices[group]))
+        add_rows(self.analysis, rows, increments)
