@@ -49,6 +49,14 @@ class EnsembleKalmanFilter:
         The last observation, its gain, its innovation covariance and the inverse of that.
     inv
         The function that inverts S.
+
+    Examples
+    --------
+    >>> f = EnsembleKalmanFilter(np.zeros(1), np.eye(1), 1, 1.0, 200, lambda x: x, lambda x, dt: x)
+    >>> f.predict()
+    >>> f.update([3.0], R=1e-4)
+    >>> f.x.round(1)
+    array([3.])
     """
 
     def __init__(
