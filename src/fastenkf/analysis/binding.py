@@ -76,6 +76,10 @@ def bind(
     bound = []
     for number, (given, (values, status, placed)) in enumerate(zip(sets, found, strict=True)):
         with _blaming(number, given):
+            if computed := placed.computed:
+                placed.operator, outside = computed.meet(engine, treatments.scales, values.ravel())
+                placed.seen = computed.seen
+                drop(status.ravel(), outside, Status.OUTSIDE)
             predicted = _meet_forecast(given, placed, engine, treatments, status.ravel())
             usable = status.ravel() == 0 if np.count_nonzero(status) else None
             errors = read_errors(given, values.shape, usable)
@@ -97,6 +101,8 @@ def bind(
 def _layer_numbers(placed: Placed) -> Array | None:
     """The levels as values of the layer coordinate, whatever they were given in."""
     seen, variable = placed.seen, placed.stations and placed.stations.variable
+    if placed.computed and seen:
+        return seen.layers
     if variable is None or placed.coords is None:
         return seen.numbers if seen and seen.measure is None else None
     if variable.levels is None or seen is None or seen.layers is None:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from fastenkf._support.arrays import Array, as_floats
 from fastenkf._support.errors import InputError
+from fastenkf.analysis.computed import Computed
 from fastenkf.analysis.diagnostics import Status
 from fastenkf.analysis.stations import Stations, coordinate_for, layer_numbers
 from fastenkf.containers import Container
@@ -32,6 +33,7 @@ class Placed:
     coords: Array | None = None
     seen: SeenLevels | None = None
     stations: Stations | None = None  # these give the operator, once they are among the layers
+    computed: Computed | None = None  # this gives it, once it has met the forecast
 
 
 def drop(status: Array, where: Array | np.bool_, reason: Status) -> None:
@@ -46,8 +48,13 @@ def place(
     seen = SeenLevels.read(given.level, given.level_units, status.size)
     if seen is not None:
         drop(status, np.isinf(seen.numbers), Status.NO_POSITION)
+    quantities = container.conventions.quantities
+    if isinstance(given, PointObs) and given.variable in quantities:
+        coords = _read_coords(given.coords, variables[0].grid, status)
+        computed = Computed(given.variable, quantities[given.variable], container, coords, seen)
+        return Placed(Opaque(None, computed.probe.columns), coords, computed=computed)
     if isinstance(given, (FieldObs, PointObs)):
-        variable = _find_variable(given.variable, variables)
+        variable = _find_variable(given.variable, variables, list(quantities))
         vertical = Vertical() if seen is None else container.vertical(variable.name)
         if isinstance(given, FieldObs):
             return _place_field(given, variable, vertical, seen, shape, status)
@@ -63,12 +70,16 @@ def place(
     return placed
 
 
-def _find_variable(name: str | None, variables: Sequence[Variable]) -> Variable:
+def _find_variable(
+    name: str | None, variables: Sequence[Variable], computed: list[str]
+) -> Variable:
     names = [variable.name for variable in variables]
     if name is None and len(names) == 1:
         return variables[0]
     if name not in names:
-        raise InputError(f"variable must be one of {names}, not {name!r}", argument="variable")
+        problem = f"variable must be one of {names}, not {name!r}"
+        problem += f"; a PointObs may also be of {computed}" * bool(computed)
+        raise InputError(problem, argument="variable")
     return variables[names.index(name)]
 
 

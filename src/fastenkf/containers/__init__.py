@@ -14,6 +14,7 @@ import numpy as np
 
 from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
+from fastenkf.containers.conventions import Conventions
 from fastenkf.grid import Grid
 from fastenkf.grid.levels import Vertical
 from fastenkf.observations import Observations
@@ -38,6 +39,7 @@ class Container(ABC):
     fields: dict[str, Field]
     is_lazy = False  # whether some of their values are Dask arrays
     given_levels: Mapping[str, Vertical] = MappingProxyType({})
+    conventions = Conventions()
 
     @abstractmethod
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
@@ -54,6 +56,19 @@ class Container(ABC):
     def align(self, observations: Observations) -> Observations:
         """The observations with any labelled values as plain arrays in the order of `fields`."""
         return observations
+
+    def complete(self, analysis: Any) -> Any:
+        """An analysis with the variables that follow others in step. In memory it is changed."""
+        for name, terms, compute in self.conventions.followers(self.fields):
+            if not self.fields.keys() >= set(terms):
+                continue
+            arrays = self.unpack("the analysis", analysis)
+            if isinstance(arrays[name], np.ndarray):
+                for member, values in enumerate(arrays[name]):
+                    values[...] = compute({term: arrays[term][member] for term in terms})
+            else:
+                analysis = self.restore(arrays | {name: compute({k: arrays[k] for k in terms})})
+        return analysis
 
     def vertical(self, name: str) -> Vertical:
         """Where the layers of a variable lie."""

@@ -2,32 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from fastenkf._support.arrays import Array
 from fastenkf.grid.levels import Kind
-from fastenkf.observations.operators import Columns, Opaque, Sampler
+from fastenkf.observations.operators import Columns, Linear, Sampler
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from fastenkf.containers import Field
+    from fastenkf.containers.labelled.vertical import Recipe
 
 # How a file gives its observations' levels; None if it gives none.
 LevelGiven: TypeAlias = Literal["pressure", "length", "surface", "index"] | None
 MaskedAt: TypeAlias = Callable[[int, Array], Array | None]
 
 
+class Met(NamedTuple):
+    """What is known of a quantity's stations, once they have met the forecast."""
+
+    predict: Callable[[Sampler], Array]  # finite `(members, p)`; one row if it reads no state
+    tangent: Linear  # its slope at the mean
+    outside: Array  # (p,): where the forecast does not reach
+    layers: Array  # (p,): the members' mean layer, with a fraction
+
+
 class Probe(Protocol):
     """Stations of a quantity, placed on the grid."""
+
+    layered: str | None  # a variable of the state with the layers that they lie among
 
     @property
     def columns(self) -> Columns: ...
 
-    def meet(self, sample: Sampler, masked_at: MaskedAt, values: Array) -> tuple[Opaque, Array]:
-        """The operator, and which stations the forecast does not reach."""
+    def meet(self, sample: Sampler, masked_at: MaskedAt, values: Array) -> Met:
+        """Directions are predicted in the turn that is nearest to the observed `values`."""
 
 
 class Quantity(Protocol):
@@ -75,6 +87,10 @@ class Conventions:
     def with_coordinates(self, dataset: xr.Dataset) -> xr.Dataset:
         """The dataset with coordinates that place every variable."""
         return dataset
+
+    def recipes(self, dim: Hashable) -> Iterator[Recipe]:
+        """How to compute the levels of a vertical dimension."""
+        return iter(())
 
     def padding(self, name: str) -> Array | None:
         """Where on its grid a variable is stored, but not used by the model."""

@@ -17,7 +17,7 @@ from fastenkf.methods.base import Method, Update, solve
 from fastenkf.methods.derived import Derivation, DerivedUpdate
 from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.state import Block, Variable, as_indices, as_slice, check_same_coordinates
-from fastenkf.observations.operators import Linear, Opaque, Selection
+from fastenkf.observations.operators import Linear, Opaque, Selection, linearized
 
 
 def solve_on_any_grids(method: Method, problem: Problem) -> Update:
@@ -87,7 +87,7 @@ class _Regridding(Derivation):
 
     def move(self, observed: Observed) -> Observed:
         """The set with its operator on the analysis grid. Innovations stay those of its own."""
-        operator, homes = observed.operator, observed.variables
+        operator, homes = linearized(observed.operator), observed.variables
         if not isinstance(operator, (Selection, Linear)):
             return replace(observed, operator=Opaque(None), known_prediction=observed.predicted())
         away = [k for k in operator.columns if homes[k].grid in self._stencils]
@@ -127,7 +127,7 @@ class _Regridding(Derivation):
 
 def _analysis_grid(problem: Problem) -> Grid:
     """The grid of the first variable that is observed, fields before stations."""
-    operators = [one.operator for one in problem.observations]
+    operators = [linearized(one.operator) for one in problem.observations]
     observed = [one.variable for one in operators if isinstance(one, Selection)]
     observed += [min(one.blocks) for one in operators if isinstance(one, Linear)]
     return problem.variables[observed[0] if observed else 0].grid

@@ -14,6 +14,7 @@ from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
 from fastenkf._support.units import known_unit
 from fastenkf.containers import Container, Field
+from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled.alignment import align_field, align_stations
 from fastenkf.containers.labelled.coordinates import level_coordinates
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names, warn_unplaced
@@ -38,6 +39,9 @@ class LabelledContainer(Container):
         """With `layouts`, the values may be placeholders, and are not looked at."""
         self.ensemble = ensemble
         dataset = _as_dataset(ensemble)
+        self.conventions = conventions_of(dataset)
+        if layouts is None:
+            dataset = self.conventions.with_coordinates(dataset)
         self.dataset = dataset.assign_coords(level_coordinates(dataset, dataset.coords))
         found = find_layouts(self.dataset, grid) if layouts is None else layouts
         self._keys = {str(key): key for key in found}
@@ -96,6 +100,10 @@ class LabelledContainer(Container):
             name = next(iter(self.layouts))
         elif name is None and isinstance(values, xr.DataArray) and values.name in self.layouts:
             name = str(values.name)
+        if isinstance(observations, PointObs) and name in self.conventions.quantities:
+            if isinstance(values, xr.DataArray):
+                _check_units(name, units_of(values), self.conventions.quantities[name].units)
+            return align_stations(observations, next(iter(self.layouts.values())))
         if name not in self.layouts:
             return observations  # the analysis reports it
         observations = replace(observations, variable=name)

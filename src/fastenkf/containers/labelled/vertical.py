@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from fastenkf._support.arrays import Array
+from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled import parametric
 from fastenkf.containers.labelled.roles import all_roles, role_of, stored_attrs, units_of
 from fastenkf.grid.formulas import itself
@@ -220,4 +221,8 @@ def _stem(dim: Hashable) -> str:
     return re.sub(r"(P1|_stag|_?\d|_rho|_w)$", "", str(dim))
 
 
-_FINDERS = (_from_formula_terms, _from_roms, _from_cam, _from_fields)
+def _from_conventions(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
+    return conventions_of(dataset).recipes(dim)
+
+
+_FINDERS = (_from_conventions, _from_formula_terms, _from_roms, _from_cam, _from_fields)

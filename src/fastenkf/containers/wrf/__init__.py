@@ -1,21 +1,22 @@
 """The conventions of WRF's history and input files.
 
 `quantities` lists what instruments see, `air` has the formulas and `probe` takes them to the
-stations. `names` reads the names in observation files, `fields` knows the stored variables, and
-`meshes` places the fire mesh and turns the winds.
+stations. `names` reads the names in observation files, `fields` knows the stored variables and
+`levels` their layers, and `meshes` places the fire mesh and turns the winds.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterator
 from functools import cached_property
 
 import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf.containers.conventions import Conventions, Follower, LevelGiven, Meaning
-from fastenkf.containers.wrf import fields, meshes, names
+from fastenkf.containers.labelled.vertical import Recipe
+from fastenkf.containers.wrf import fields, levels, meshes, names
 from fastenkf.containers.wrf.quantities import FORMULAS, WrfQuantity
 
 
@@ -37,8 +38,14 @@ class Wrf(Conventions):
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
         self._stored = {str(name): one for name, one in dataset.variables.items()}
-        self.bounds = fields.bounds(self._stored)
-        self.kept = [name for name, one in self._stored.items() if fields.is_kept(name, one)]
+
+    @cached_property
+    def bounds(self) -> dict[str, tuple[float, float]]:  # type: ignore[override]
+        return fields.bounds(self._stored)
+
+    @cached_property
+    def kept(self) -> list[str]:  # type: ignore[override]
+        return [name for name, one in self._stored.items() if fields.is_kept(name, one)]
 
     @cached_property
     def _all_quantities(self) -> dict[str, WrfQuantity]:
@@ -51,6 +58,9 @@ class Wrf(Conventions):
 
     def with_coordinates(self, dataset: xr.Dataset) -> xr.Dataset:
         return meshes.with_coordinates(dataset)
+
+    def recipes(self, dim: Hashable) -> Iterator[Recipe]:
+        return levels.recipes(self._dataset, dim)
 
     def padding(self, name: str) -> Array | None:
         return meshes.padding(self._dataset, name)

@@ -35,7 +35,7 @@ _PLATFORM = re.compile(
     r"(radiosonde|dropsonde|aircraft|acars|amdar|tamdar|sat|airs|profiler|pilot|wind_profiler"
     r"|vadwnd|(?P<surface>metar|land_sfc|marine_sfc|mesonet|synop|qkswnd))_"
 )
-_AT_SURFACE = re.compile(r"^((2|10)_?m|surface|sfc)_|(_at)?_?(2|10)(_?m|_meter)?(?=$|_)")
+_AT_SURFACE = re.compile(r"^(2|10)_?m_|(_at)?_?(2|10)(_?m|_meter)?(?=$|_)")
 # WRF stores something else under these names than an instrument reports.
 _FALSE_FRIENDS = ("t", "u", "v", "p")
 

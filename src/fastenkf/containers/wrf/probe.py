@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from fastenkf._support.arrays import Array
-from fastenkf.containers.conventions import MaskedAt
+from fastenkf.containers.conventions import MaskedAt, Met
 from fastenkf.containers.wrf.air import Read
 from fastenkf.containers.wrf.readings import Reading
 from fastenkf.containers.wrf.stations import Gather, Variable
-from fastenkf.observations.operators import Columns, Linear, Opaque, Sampler, merge_columns
+from fastenkf.observations.operators import Columns, Linear, Sampler, merge_columns
 
 # A variable that moves every prediction by less than this share of the strongest one, and so
 # holds under 0.25% of its variance, is left out of the slope. Each layer in it costs a transform.
@@ -66,6 +66,7 @@ class Probe:
     period: float | None
     inside: Array
     any_variable: Variable  # the quantity itself may read only what all members share
+    layered: str | None
 
     @cached_property
     def columns(self) -> Columns:
@@ -75,8 +76,8 @@ class Probe:
             for _, gather, variable in site.state
         )
 
-    def meet(self, sample: Sampler, masked_at: MaskedAt, values: Array) -> tuple[Opaque, Array]:
-        usable, centre = self.inside.copy(), np.zeros(len(self.inside))
+    def meet(self, sample: Sampler, masked_at: MaskedAt, values: Array) -> Met:
+        usable, (centre, mean_layers) = self.inside.copy(), np.zeros((2, len(self.inside)))
         slopes: dict[Variable, list[tuple[Array, Array, Array]]] = defaultdict(list)
         with np.errstate(all="ignore"):
             for site in self.sites:
@@ -86,6 +87,7 @@ class Probe:
                 is_reached = site.reading.reaches(read, site.levels, layers, site.count)
                 usable[site.rows] &= (is_reached & np.isfinite(own)).all(axis=0)
                 usable[site.rows] &= ~_is_masked(site, masked_at)
+                mean_layers[site.rows] = site.reading.index(read, site.levels, layers).mean(axis=0)
                 if self.period:
                     radians = np.angle(np.exp(2j * np.pi / self.period * own).sum(axis=0))
                     centre[site.rows] = radians * self.period / (2 * np.pi)
@@ -96,7 +98,7 @@ class Probe:
         blocks = {one.number: _matrix(one, slopes[one], len(usable)) for one in slopes}
         nothing = sparse.csr_matrix((len(usable), self.any_variable.size))
         tangent = Linear(blocks or {self.any_variable.number: nothing})
-        return Opaque(partial(self._predict, usable, centre), self.columns, tangent), ~usable
+        return Met(partial(self._predict, usable, centre), tangent, ~usable, mean_layers)
 
     def _predict(self, usable: Array, centre: Array, sample: Sampler) -> Array:
         with np.errstate(all="ignore"):
@@ -105,8 +107,6 @@ class Probe:
         for site, part in zip(self.sites, parts, strict=True):
             predicted[:, site.rows] = part
         predicted[:, ~usable] = 0.0
-        if not self.columns:
-            return predicted.repeat(self.any_variable.members, axis=0)
         return self._near(predicted, centre)
 
     def _value(self, site: Site, read: Read, layers: Array) -> Array:

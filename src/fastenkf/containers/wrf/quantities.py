@@ -115,7 +115,14 @@ class WrfQuantity:
             reading, own = self._reading(way or "index"), stations.at(rows)
             turn = own.turn() if self._formula.is_wind else 1.0
             sites.append(Site(rows, own.gathers(reading.terms), reading, levels[rows], turn))
-        return Probe(sites, self._formula.finish, self.period, stations.inside, stations.centre)
+        return Probe(
+            sites,
+            self._formula.finish,
+            self.period,
+            stations.inside,
+            stations.centre,
+            stations.layered,
+        )
 
     def _reading(self, level: LevelGiven) -> Reading:
         value: Any = self._formula.value

@@ -35,6 +35,10 @@ class Reading:
     def value(self, read: Read, levels: Array, layers: Array) -> Array:
         raise NotImplementedError
 
+    def index(self, read: Read, levels: Array, layers: Array) -> Array:
+        """The mass level of each station, with a fraction. The ground has that of the lowest."""
+        return np.zeros(layers.shape)
+
     def reaches(self, read: Read, levels: Array, layers: Array, count: int) -> Array:
         """Whether each station lies where the value can be trusted."""
         return np.ones(layers.shape, bool)
@@ -101,8 +105,13 @@ class Aloft(Reading):
                 below = np.where(is_low, self.formula(surface), below)
             else:
                 below = np.where(is_low, above, below)
-        share = (self._target(levels) - start) / np.where(end > start, end - start, np.inf)
-        return below + np.clip(share, 0, 1) * (above - below)
+        return below + self._share(levels, start, end) * (above - below)
+
+    def index(self, read: Read, levels: Array, layers: Array) -> Array:
+        if self.kind is None:
+            return levels[None]
+        ends = (self._position(AtLevel(read, self.stored, above)) for above in (0, 1))
+        return np.maximum(layers + self._share(levels, *ends), 0)
 
     def reaches(self, read: Read, levels: Array, layers: Array, count: int) -> Array:
         target, slack = self._target(levels), _ROUNDING[self.kind]
@@ -123,6 +132,10 @@ class Aloft(Reading):
     def _position(self, air: Air) -> Array:
         """The vertical coordinate, which rises with height."""
         return -np.log(air.pressure()) if self.kind == "pressure" else air.height()
+
+    def _share(self, levels: Array, start: Array, end: Array) -> Array:
+        gap = np.where(end > start, end - start, np.inf)
+        return np.clip((self._target(levels) - start) / gap, 0, 1)
 
     def _target(self, levels: Array) -> Array:
         if self.kind != "pressure":

@@ -28,7 +28,6 @@ class Variable:
 
     name: str
     number: int
-    members: int
     size: int  # of one member
     grid: Grid
 
@@ -85,7 +84,7 @@ class Stations:
     ) -> None:  # fmt: skip
         self._dataset = dataset
         self._state = {
-            name: Variable(name, k, len(f.values), math.prod(f.values.shape[1:]), f.grid)
+            name: Variable(name, k, math.prod(f.values.shape[1:]), f.grid)
             for k, (name, f) in enumerate(fields.items())
         }
         centres = [
@@ -95,6 +94,8 @@ class Stations:
         ]
         if not centres:
             raise InputError("the ensemble needs a variable at the centres of WRF's cells, as T is")
+        layered = (name for name in fields if "bottom_top" in dataset.variables[name].dims)
+        self.layered = next(layered, None)
         self.centre, self._coords = centres[0], coords
         self._indices, self._weights, self.inside = interpolate_grid(self.centre.grid, coords)
 
@@ -105,7 +106,14 @@ class Stations:
         return some
 
     def gathers(self, names: Sequence[str]) -> dict[str, Gather]:
-        return {name: self._gather(name) for name in names}
+        found = {name: self._gather(name) for name in names}
+        sizes = self._dataset.sizes
+        if (
+            "PH" in found
+            and sizes.get("bottom_top", found["PH"].layers - 1) + 1 != found["PH"].layers
+        ):
+            raise _badly_cut("PH", f"{found['PH'].layers} faces", f"{sizes['bottom_top']} levels")
+        return found
 
     def turn(self) -> Array:
         """The factor that turns a wind along the grid, x + iy, into east + i·north."""
@@ -136,11 +144,7 @@ class Stations:
         extra = tuple(np.subtract(own, shape)) if len(own) == len(shape) == 2 else None
         is_staggered = any(f"{dim}_stag" in stored.dims for dim in meshes.CENTRES)
         if extra not in (((0, 1), (1, 0)) if is_staggered else ((0, 0),)):
-            raise InputError(
-                f"{name!r} has the grid {own}, which does not fit WRF's cells {shape}; "
-                "cut the staggered dimensions with the others, and one longer",
-                variable=name,
-            )
+            raise _badly_cut(name, f"the grid {own}", f"cells {shape}")
         rows, columns = np.divmod(self._indices, shape[1])
         indices, weights = rows * own[1] + columns, self._weights
         if is_staggered:
@@ -158,3 +162,11 @@ class Stations:
         others = [d for d in stored.dims if d not in plane and not str(d).startswith("bottom_top")]
         values = stored.isel(dict.fromkeys(others, 0)).transpose(..., *plane).values
         return values.reshape(-1, *values.shape[-2:])
+
+
+def _badly_cut(name: str, has: str, cells: str) -> InputError:
+    return InputError(
+        f"{name!r} has {has}, but the forecast has {cells}; "
+        "cut the staggered dimensions with the others, and one longer",
+        variable=name,
+    )

@@ -22,7 +22,7 @@ from fastenkf.methods.spectral.layers import (
     layer_spans,
     read_layers,
 )
-from fastenkf.observations.operators import Linear, Selection
+from fastenkf.observations.operators import Linear, Selection, linearized
 from fastenkf.transforms.basis import Basis
 
 _WIDE_RANGE = 2e4
@@ -65,7 +65,7 @@ def split_operators(problem: Problem) -> list[OperatorPart]:
     found: list[tuple[Observed, LayerKey, slice, Array | None, Any]] = []
     start, size = 0, problem.grid.size
     for observed in problem.observations:
-        operator, stop = observed.operator, start + len(observed.values)
+        operator, stop = linearized(observed.operator), start + len(observed.values)
         if isinstance(operator, Selection):
             index = operator.indices()
             for k, span in layer_spans(observed).items():
