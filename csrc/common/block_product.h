@@ -9,10 +9,6 @@
 
 enum { HEIGHT = 4, WIDTH = 3 };
 
-#define UNROLLED _Pragma("GCC unroll 8")
-/* A step that keeps the registers to itself, and shows in a profile under its own name. */
-#define STEP static __attribute__((noinline, unused))
-
 /* A matrix that all lanes share, as a list of its rows, or of its columns if `by_column`.
  * Each is read from `offset` on. */
 typedef struct {

@@ -29,14 +29,19 @@ typedef VECTOR_OF(int32_t, LANES) vlanes;
 #define SHUFFLE(a, b, f, s) __builtin_shuffle(a, b, (vlanes){EACH_LANE(f, s)})
 #endif
 
-#define NEIGHBOUR(s, i) (i ^ s)
-#define SIGN(s, i) (i & s ? 1 : -1)
 #define LOW_BLOCKS(s, i) (i & s ? LANES + i - s : i)
 #define HIGH_BLOCKS(s, i) (i & s ? LANES + i : i + s)
 
-/* With neighbouring lanes as (Re, Im), i·x·v is v_swap_parts(v)·v_imaginary(x). */
-INLINE vreal v_swap_parts(vreal v) { return SHUFFLE(v, v, NEIGHBOUR, 1); }
-INLINE vreal v_imaginary(real x) { return x * (vreal){EACH_LANE(SIGN, 1)}; }
+/* Within each group of 16 bytes, where shuffles are cheapest: the even or the odd lanes of a and
+ * then of b, and the inverse, which interleaves the low or the high halves of a and b. */
+#define GROUP_LANES (128 / FK_BITS)
+#define IN_GROUP(i) (i % GROUP_LANES)
+#define UNZIP(s, i) (i - IN_GROUP(i) + 2 * IN_GROUP(i) / GROUP_LANES * LANES + IN_GROUP(2 * i) + s)
+#define ZIP(s, i) (i - IN_GROUP(i) + i % 2 * LANES + (IN_GROUP(i) + s * GROUP_LANES) / 2)
+INLINE vreal v_evens(vreal a, vreal b) { return SHUFFLE(a, b, UNZIP, 0); }
+INLINE vreal v_odds(vreal a, vreal b) { return SHUFFLE(a, b, UNZIP, 1); }
+INLINE vreal v_zip_low(vreal a, vreal b) { return SHUFFLE(a, b, ZIP, 0); }
+INLINE vreal v_zip_high(vreal a, vreal b) { return SHUFFLE(a, b, ZIP, 1); }
 
 /* A loop that is unrolled, so that an array of one vector per lane stays in registers. */
 #define EVERY_LANE(r) _Pragma("GCC unroll 16") for (int r = 0; r < LANES; r++)
@@ -49,9 +54,18 @@ INLINE vreal v_imaginary(real x) { return x * (vreal){EACH_LANE(SIGN, 1)}; }
     }
 
 INLINE void v_transpose(vreal v[LANES]) {
+#if FK_BITS == 32
+    EVERY_LANE(r) if (r % 4 == 0) {
+        const vreal a = v_evens(v[r], v[r + 1]), b = v_evens(v[r + 2], v[r + 3]);
+        const vreal c = v_odds(v[r], v[r + 1]), d = v_odds(v[r + 2], v[r + 3]);
+        v[r] = v_evens(a, b), v[r + 1] = v_evens(c, d);
+        v[r + 2] = v_odds(a, b), v[r + 3] = v_odds(c, d);
+    }
+#else
     EXCHANGE_BLOCKS(v, 1)
 #if LANES > 2
     EXCHANGE_BLOCKS(v, 2)
+#endif
 #endif
 #if LANES > 4
     EXCHANGE_BLOCKS(v, 4)

@@ -25,6 +25,9 @@
 #define LANES (VECTOR_BYTES * 8 / FK_BITS)
 
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
+/* A step that keeps the registers to itself, and shows in a profile under its own name. */
+#define STEP static __attribute__((noinline, unused))
 #define VECTOR_OF(type, lanes) type __attribute__((vector_size((lanes) * sizeof(type))))
 
 typedef VECTOR_OF(double, DLANES) vdouble;

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastenkf as fe
-from fastenkf.transforms import plans
+from fastenkf.transforms import fourier, plans
 from fastenkf.transforms.choice import shifted_bases
 
 pytestmark = pytest.mark.kernel
@@ -38,7 +38,7 @@ def test_every_kind_of_factor_matches_scipy_along_rows_and_columns(basis, dtype,
     by_convolution = [131, 181, 2 * 131, 257, 509, 577]
     tolerance = 50 * np.finfo(dtype).eps
     for length in smooth + one_large_factor + by_convolution:
-        for shape in (length, 21), (21, length):
+        for shape in (length, 21), (21, length), (length, 128):
             x = rng.standard_normal(shape).astype(dtype)
             transform, expected = fe.transforms.get(basis, shape), plain.FOURIER[basis](x, (0, 1))
             assert_allclose(transform.forward(x), expected, rtol=0, atol=tolerance)
@@ -108,10 +108,36 @@ def test_a_field_of_another_shape_is_refused():
         fe.transforms.get("dct", (5, 4)).forward(np.zeros((4, 5)))
 
 
-def test_the_plan_cache_is_bounded():
-    for length in range(2, plans._MOST_PLANS + 20):
-        fe.transforms.get("dct", length).forward(np.ones(length))
-    assert len(plans.plan_cache()._idle) == plans._MOST_PLANS
+@pytest.mark.parametrize("basis", ["dct", "dst", "fft"])
+@pytest.mark.parametrize("shape", [(21,), (22,), (3, 30), (4, 2, 31)], ids=str)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_long_rows_have_the_same_coefficients_through_fftw(basis, shape, dtype, rng, monkeypatch):
+    inner = shifted_bases(basis, shape)[0]
+    x, mean = rng.standard_normal((3, inner.size), dtype), rng.standard_normal(inner.size)
+    expected, rows, tolerance = np.empty_like(x), x.copy(), 50 * np.finfo(dtype).eps
+    inner.forward(x, expected, mean)
+    monkeypatch.setattr(fourier, "_LONGEST_TILE", 20)
+    inner = type(inner)(shape)
+    inner.forward(rows, rows, mean)
+    assert plans.plan_cache()._idle[-1].key == (shape[-1], dtype)
+    assert_allclose(rows, expected, rtol=0, atol=tolerance)
+    inner.inverse(rows, mean)
+    assert_allclose(rows, x, rtol=0, atol=tolerance)
+
+
+def test_the_plan_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(fourier, "_LONGEST_TILE", 20)
+    monkeypatch.setattr(plans, "_MOST_BYTES", 4000)
+    for length in range(100, 120):
+        fourier.Cosine((length,)).inverse(np.ones((1, length)))
+    assert len(plans.plan_cache()._idle) == 3
+
+
+@pytest.mark.parametrize("basis", ["dct", "fft", "db2"])
+def test_rows_that_are_not_contiguous_are_refused(basis):
+    values = np.ones((12, 3)).T
+    with pytest.raises(ValueError, match="contiguous"):
+        shifted_bases(basis, (12,))[0].forward(values, np.empty((3, 12)))
 
 
 def test_threads_can_share_one_transform(rng):
@@ -123,7 +149,7 @@ def test_threads_can_share_one_transform(rng):
 
 
 def threaded_analysis():
-    x = np.random.default_rng(0).standard_normal((6, 256, 256))
+    x = np.random.default_rng(0).standard_normal((3, 1 << 18))
     return fe.analyze(x, fe.FieldObs(x[0], 1.0), fe.SpectralEnKF(), rng=1, threads=2).ensemble
 
 

@@ -1,16 +1,12 @@
-from collections.abc import Callable
-
 from fastenkf._support.arrays import Array
 
-def fourier_axis(
-    buffers: Array,
-    finish: list[Callable[[], None]] | None,
-    tables: tuple[object, ...],
-    planes: int,
-    lines: int,
-    are_rows: bool,
+class FourierPlan:
+    def __init__(self, tables: tuple[object, ...]) -> None: ...
+
+def fourier(
     source: Array,
     target: Array,
+    axes: list[tuple[FourierPlan, int, int, bool]],
     mean: Array | None,
     edges: Array | None,
 ) -> None: ...

@@ -1,5 +1,7 @@
 """The orthonormal transforms, and smoothing among their modes. Rows of arrays are contiguous."""
 
+import numpy as np
+
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cython cimport floating
 from libc.stdint cimport int64_t
@@ -9,37 +11,33 @@ from fastenkf._kernels.rows cimport fk_rows, rows_of
 
 
 cdef extern from "spectral/fourier.h" nogil:
-    ctypedef struct fk_tile:
-        void *at
-        int64_t width
-    ctypedef struct fk_lines_job:
-        fk_tile tile
-        void *values
-        int64_t planes, length, lines
-        int64_t field_step, plane_step, value_step, line_step
-        const int64_t *places
-        const void *weights
-        const void *mean
-    ctypedef struct fk_radix_job:
-        fk_tile tile
-        int64_t length
-        const int64_t *radices
-        const void *roots
-    ctypedef struct fk_pairing_job:
-        fk_tile tile
-        const int64_t *pairs
-        const void *turns
-        int inverse
-    ctypedef struct fk_chirp_job:
-        fk_tile tile
-        const void *source
+    enum: FK_WIDE_PANEL
+    ctypedef struct fk_gather:
+        int64_t count
         const int64_t *places
         const void *factors
-    int fk_load_lines(int, const fk_lines_job *, int64_t, int64_t)
-    int fk_store_lines(int, const fk_lines_job *, int64_t, int64_t)
-    int fk_radix_steps(int, const fk_radix_job *, int64_t, int64_t)
-    int fk_pair_modes(int, const fk_pairing_job *, int64_t, int64_t)
-    int fk_chirp(int, const fk_chirp_job *, int64_t, int64_t)
+    ctypedef struct fk_fft_step:
+        int64_t radix, part, stride
+        const void *twiddles
+        const void *roots
+    ctypedef struct fk_fft:
+        int64_t places, step_count
+        fk_fft_step *steps
+        fk_gather *chirps
+    ctypedef struct fk_pairing:
+        int64_t count
+        const int64_t *places
+        const void *turns
+    ctypedef struct fk_fourier_job:
+        fk_fft fft
+        fk_pairing pairing
+        fk_gather samples, modes, edges
+        int inverse, is_complex, are_rows, panel_width
+        int64_t fields, planes, lines
+        fk_rows source, target, edge_values
+        const void *mean
+        void *tiles
+    int fk_fourier_axis(int, const fk_fourier_job *, int64_t, int64_t)
 
 
 cdef extern from "spectral/wavelet.h" nogil:
@@ -83,102 +81,82 @@ cdef void *address(table) except? NULL:
     return first
 
 
-cdef fk_lines_job lines_job(fk_tile tile, fk_rows fields, int64_t planes, int64_t lines,
-                            bint are_rows, gather) except *:
-    cdef int64_t length = len(gather.places)
-    return fk_lines_job(
-        tile, fields.at, planes, length, lines, fields.stride, length * lines,
-        1 if are_rows else lines, length if are_rows else 1,
-        <int64_t *>address(gather.places), address(gather.factors), NULL)
+cdef fk_gather gather_of(gather) except *:
+    return fk_gather(len(gather.places), <int64_t *>address(gather.places), address(gather.factors))
 
 
-cdef struct complex_fft:
-    fk_tile first, last  # it starts in one tile and ends in the other; with no chirps they are one
-    fk_radix_job radix
-    int64_t steps, chirp_count
-    fk_chirp_job chirps[3]
-    int64_t chirp_lengths[3]
+cdef class FourierPlan:
+    """The tables of one length, direction and precision, as the kernel reads them."""
+
+    cdef fk_fourier_job job
+    cdef object tables
+
+    def __init__(self, tables):
+        cdef int k
+        self.tables, self.job.inverse, self.job.is_complex = tables, tables.inverse, tables.is_complex
+        self.job.fft.places, self.job.fft.step_count = tables.fft.places, len(tables.fft.steps)
+        for k, step in enumerate(tables.fft.steps):
+            self.job.fft.steps[k] = fk_fft_step(
+                step.radix, step.part, step.stride, address(step.twiddles), address(step.roots))
+        for k, chirp in enumerate(tables.fft.chirps):
+            self.job.fft.chirps[k] = gather_of(chirp)
+        self.job.pairing = fk_pairing(
+            len(tables.pairs), <int64_t *>address(tables.pairs), address(tables.turns))
+        self.job.samples, self.job.modes = gather_of(tables.samples), gather_of(tables.modes)
+        if tables.edges is not None:
+            self.job.edges = gather_of(tables.edges)
 
 
-cdef complex_fft plan_fft(fft, fk_tile first, fk_tile last) except *:
-    cdef complex_fft plan
-    cdef fk_tile[2] tiles = [first, last]
-    cdef int k
-    plan.first, plan.last = first, last
-    plan.radix = fk_radix_job(first, fft.size, <int64_t *>address(fft.radices), address(fft.roots))
-    plan.steps, plan.chirp_count = len(fft.radices), len(fft.chirps)
-    for k, (places, factors) in enumerate(fft.chirps):
-        plan.chirps[k] = fk_chirp_job(
-            tiles[1 - k % 2], tiles[k % 2].at, <int64_t *>address(places), address(factors))
-        plan.chirp_lengths[k] = len(places)
-    return plan
+cdef enum:
+    _MOST_AXES = 3
+    _CACHED_BYTES = 1 << 16  # small fields take all their axes in groups of this size
 
 
-cdef int plain_fft(int chosen, complex_fft *plan, int tile, finish) except -1 nogil:
-    plan.radix.tile = plan.last if tile else plan.first
-    fk_radix_steps(chosen, &plan.radix, 0, plan.steps)
-    if finish is not None:
-        with gil:
-            finish[tile]()
-    return 0
+def fourier(const floating[:, :] source, floating[:, :] target, list axes,
+            const floating[::1] mean, floating[:, :] edges):
+    """Transform along each of the `axes` in turn: (plan, planes, lines, are_rows).
 
-
-cdef int run_fft(int chosen, complex_fft *plan, finish) except -1 nogil:
-    if not plan.chirp_count:
-        return plain_fft(chosen, plan, 0, finish)
-    fk_chirp(chosen, &plan.chirps[0], 0, plan.chirp_lengths[0])
-    plain_fft(chosen, plan, 1, finish)
-    fk_chirp(chosen, &plan.chirps[1], 0, plan.chirp_lengths[1])
-    plain_fft(chosen, plan, 0, finish)
-    return fk_chirp(chosen, &plan.chirps[2], 0, plan.chirp_lengths[2])
-
-
-def fourier_axis(floating[:, :, ::1] buffers, finish, tables, int64_t planes, int64_t lines,
-                 bint are_rows, const floating[:, :] source, floating[:, :] target,
-                 const floating[::1] mean, floating[:, :] edges):
-    """Transform every line of the fields, a tile at a time.
-
-    A field is (planes, length, lines), or (lines, length) if the lines `are_rows`. There is one
-    tile in `buffers`, or two for chirps, and `finish[t]` runs FFTW on tile t.
+    A field is `(planes, length, lines)`, or `(lines, length)` if the lines are rows. Only the first
+    axis reads `source`, and must then be of rows. The mean and the edges go with the rows.
     """
-    cdef bint inverse = tables.inverse, has_edges = edges is not None
-    cdef int64_t width = buffers.shape[2], pairs = len(tables.pairs)
-    cdef complex_fft fft = plan_fft(
-        tables.fft, fk_tile(&buffers[0, 0, 0], width),
-        fk_tile(&buffers[buffers.shape[0] - 1, 0, 0], width))
-    cdef fk_tile of_modes = fft.first if inverse else fft.last
-    cdef fk_lines_job edge, load = lines_job(
-        fft.first, rows_of[floating](source), planes, lines, are_rows,
-        tables.modes if inverse else tables.samples)
-    cdef fk_lines_job store = lines_job(
-        fft.last, rows_of[floating](target), planes, lines, are_rows,
-        tables.samples if inverse else tables.modes)
-    (&store if inverse else &load).mean = first_of[floating](mean)
-    if has_edges:
-        edge = lines_job(of_modes, rows_of[floating](edges), 1, lines, False, tables.edges)
-    cdef fk_pairing_job pairing = fk_pairing_job(
-        of_modes, <int64_t *>address(tables.pairs), address(tables.turns), inverse)
-
-    cdef int chosen = variant(sizeof(floating))
-    cdef int64_t lanes = target.shape[0] * planes * (lines + lines % 2)
-    cdef int64_t tiles = (lanes + width - 1) // width, turn, start, stop
+    cdef fk_fourier_job jobs[_MOST_AXES]
+    cdef fk_fourier_job *job
+    cdef int k, count = len(axes), chosen = variant(sizeof(floating))
+    cdef int64_t places = 0, fields = target.shape[0], start = 0, stop
+    cdef bint is_crowded
+    if count > _MOST_AXES:
+        raise ValueError("too many axes")
+    for k in range(count):
+        job = &jobs[k]
+        job[0] = (<FourierPlan?>axes[k][0]).job
+        job.planes, job.lines, job.are_rows = axes[k][1:]
+        job.fields, job.target = fields, rows_of[floating](target)
+        job.source = job.target if k else rows_of[floating](source)
+        job.mean = first_of[floating](mean)
+        if edges is not None:
+            job.edge_values = rows_of[floating](edges)
+        if not job.are_rows:
+            job.mean = NULL
+        # Rows a multiple of 512 bytes apart crowd into few sets of the cache: take more of each.
+        is_crowded = job.lines * sizeof(floating) % 512 == 0 and job.samples.count > 128
+        job.panel_width = FK_WIDE_PANEL if is_crowded and not job.are_rows else 1
+        places = max(
+            places, (job.panel_width + (job.fft.chirps[0].count > 0)) * (job.fft.places | 1))
+    # A place is two vectors. NumPy asks for huge pages if the lines are long.
+    tiles = np.empty(places * (32 << chosen // 2) + 64, np.uint8)
+    for k in range(count):
+        jobs[k].tiles = <void *>((<size_t>address(tiles) + 63) & ~<size_t>63)
+    # Fields of few rows must fill a tile between them.
+    cdef int64_t group = max(1, _CACHED_BYTES // (target.shape[1] * <int64_t>sizeof(floating)))
+    for k in range(count):
+        if jobs[k].are_rows and jobs[k].lines < 64:
+            group = (group + 15) // 16 * 16
     with nogil:
-        for turn in range(tiles):
-            # Rows of modes are shorter than rows of samples, which overwrite them from the end.
-            start = width * (tiles - 1 - turn if inverse and has_edges else turn)
-            stop = min(start + width, lanes)
-            fk_load_lines(chosen, &load, start, stop)
-            if inverse:
-                if has_edges:
-                    fk_load_lines(chosen, &edge, start, stop)
-                fk_pair_modes(chosen, &pairing, 0, pairs)
-                run_fft(chosen, &fft, finish)
-            else:
-                run_fft(chosen, &fft, finish)
-                fk_pair_modes(chosen, &pairing, 0, pairs)
-                if has_edges:
-                    fk_store_lines(chosen, &edge, start, stop)
-            fk_store_lines(chosen, &store, start, stop)
+        while start < fields:
+            stop = min(start + group, fields)
+            for k in range(count):
+                fk_fourier_axis(chosen, &jobs[k], start, stop)
+            start = stop
 
 
 def wavelet(floating[:, :, ::1] scratch, const int64_t[:, ::1] steps, const double[:, ::1] filters,

@@ -8,5 +8,8 @@ cdef extern from "common/dispatch.h" nogil:
         int64_t stride
 
 
-cdef inline fk_rows rows_of(const floating[:, :] rows) noexcept:
-    return fk_rows(<void *>&rows[0, 0], rows.strides[0] // <Py_ssize_t>sizeof(floating))
+cdef inline fk_rows rows_of(const floating[:, :] rows) except *:
+    cdef Py_ssize_t itemsize = sizeof(floating)
+    if rows.shape[1] > 1 and rows.strides[1] != itemsize:
+        raise ValueError("the kernels need contiguous rows")
+    return fk_rows(<void *>&rows[0, 0], rows.strides[0] // itemsize)

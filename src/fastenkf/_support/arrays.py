@@ -11,6 +11,7 @@ from fastenkf._support.errors import InputError
 Array: TypeAlias = NDArray[Any]
 
 _HUGE_PAGE = 1 << 21
+_STAGGER = 9 * 64
 
 
 def as_numbers(name: str, given: Any) -> Array:
@@ -52,14 +53,17 @@ def first_index(where: Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(where), where.shape))
 
 
-def empty_aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+def empty_aligned(shape: tuple[int, ...], dtype: Any, *, staggered: bool = False) -> Array:
     """An empty array that starts on a cache line or a huge page, as far as its size warrants.
 
-    Then no vector straddles two lines, and no part of it is faulted in by small pages.
+    Then no vector straddles two lines, and no part of it is faulted in by small pages. A `staggered`
+    one starts a few lines into its page, so as not to share sets of the cache with the others.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < 1 << 16:
         return np.empty(shape, dtype)
     boundary = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else 64  # NumPy asks for none below that
-    block = np.empty(size + boundary, np.uint8)
-    return np.ndarray(shape, dtype, block, -block.ctypes.data % boundary)
+    shift = _STAGGER if staggered else 0
+    boundary = max(boundary, 4096) if staggered else boundary
+    block = np.empty(size + boundary + shift, np.uint8)
+    return np.ndarray(shape, dtype, block, -block.ctypes.data % boundary + shift)

@@ -23,7 +23,7 @@ def moments(members: Array, threads: int = 1) -> Moments:
     """Mean and sample variance along the first axis, in float64; NaN where any member is."""
     flat = np.ascontiguousarray(members).reshape(len(members), -1)
     size = flat.shape[1]
-    mean, variance = empty_aligned((2, size), np.float64)
+    mean, variance = empty_aligned((2, size), np.float64, staggered=True)
     step = max(_FEWEST_POINTS, _VALUES_PER_TASK // len(flat))
     map_ranges(partial(kernels.moments, flat, mean, variance), size, step, threads)
     return Moments(mean.reshape(members.shape[1:]), variance.reshape(members.shape[1:]))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.parallel import map_ranges
 
 # Small fields are transformed in batches of about this many values, to spread the call's cost.
@@ -36,24 +37,30 @@ class Basis(ABC):
 
         `mean` is first rounded to the precision of `out`, here and in `inverse`.
         """
-        mean = None if mean is None else mean.astype(out.dtype, copy=False)
+        mean = None if mean is None else as_mean(mean, out.dtype)
         map_ranges(
             lambda start, stop: self._transform(values[start:stop], out[start:stop], mean),
-            len(out), self.batch, threads,
+            len(out), self._task(len(out), threads), threads,
         )  # fmt: skip
 
     def inverse(self, fields: Array, mean: Array | None = None, threads: int = 1) -> None:
         """Turn coefficients into values plus `mean`, in place."""
-        mean = None if mean is None else mean.astype(fields.dtype, copy=False)
+        mean = None if mean is None else as_mean(mean, fields.dtype)
         map_ranges(
             lambda start, stop: self._transform(None, fields[start:stop], mean),
-            len(fields), self.batch, threads,
+            len(fields), self._task(len(fields), threads), threads,
         )  # fmt: skip
 
     @property
     def batch(self) -> int:
         """How many fields make one task."""
         return max(1, _VALUES_PER_TASK // self.size)
+
+    def _task(self, count: int, threads: int) -> int:
+        """A few batches where the threads still have several tasks each. No bit depends on it."""
+        batch = self.batch
+        most = max(batch, 4 * _VALUES_PER_TASK // self.size)
+        return most if threads == 1 else min(most, max(batch, count // (4 * threads)))
 
     @abstractmethod
     def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
@@ -81,6 +88,15 @@ class Basis(ABC):
     def from_public(self, coefficients: Array) -> Array:
         """The inverse of `to_public`, as a new array."""
         return coefficients.copy()
+
+
+def as_mean(mean: Array, dtype: np.dtype[Any]) -> Array:
+    """The mean in the fields' precision."""
+    if mean.dtype == dtype:
+        return mean
+    rounded = empty_aligned(mean.shape, dtype, staggered=True)
+    rounded[...] = mean
+    return rounded
 
 
 def moving_average(values: Array, width: int, *, periodic: bool) -> None:

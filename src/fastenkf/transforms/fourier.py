@@ -1,22 +1,21 @@
-"""The Fourier family: FFT, DCT-II and DST-II through FFTW, and DST-I."""
+"""The Fourier family: FFT, DCT-II and DST-II by csrc/spectral/fourier.h, and DST-I."""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
 from fastenkf._support.arrays import Array
+from fastenkf.transforms import long_rows
 from fastenkf.transforms.basis import Basis, moving_average
-from fastenkf.transforms.fourier_tables import Kind, tables
-from fastenkf.transforms.plans import plan_cache
+from fastenkf.transforms.fourier_tables import Kind, plan
 
-_TILE_BYTES = 1 << 18  # stays in a second-level cache
-_CACHE_LINE = 64
-_WIDEST_TILE = 15  # in cache lines
+_TILE_LINES = 16  # of float32 with AVX2
+_LONGEST_TILE = 1 << 17  # a longer one would not stay in any cache
 
 
 class _Axis(NamedTuple):
@@ -28,37 +27,8 @@ class _Axis(NamedTuple):
     lines: int
     are_rows: bool
 
-    def transform(
-        self,
-        inverse: bool,
-        source: Array,
-        target: Array,
-        mean: Array | None = None,
-        edges: Array | None = None,
-    ) -> None:
-        found = tables(self.kind, self.length, inverse, target.dtype)
-        fft, count = found.fft, 2 if found.fft.chirps else 1
-        lanes = len(target) * self.planes * (self.lines + self.lines % 2)
-        width = _tile_width(lanes, count * fft.size, target.itemsize)
-        plan = plan_cache().take(count, fft.size, fft.last, width, target.dtype)
-        kernels.fourier_axis(
-            plan.buffers, plan.finish, found, self.planes, self.lines, self.are_rows,
-            source, target, mean, edges,
-        )  # fmt: skip
-        plan_cache().give_back(plan)
 
-
-@lru_cache(maxsize=256)
-def _tile_width(lanes: int, places: int, itemsize: int) -> int:
-    """Whole cache lines, such that few tiles hold the lanes and the last is nearly full too."""
-    line = _CACHE_LINE // itemsize
-    most = max(2, min(_TILE_BYTES // (places * _CACHE_LINE), _WIDEST_TILE))
-    # With a multiple of four lines, the places would crowd into a few sets of the cache.
-    widths = [count * line for count in range(1, most + 1) if count % 4]
-    return min(widths, key=lambda width: math.ceil(lanes / width) * (width + 2 * line))
-
-
-class _ThroughFFTW(Basis):
+class _AxisByAxis(Basis):
     _row_kind: Kind
     _column_kind: Kind
 
@@ -67,6 +37,7 @@ class _ThroughFFTW(Basis):
         *leading, length = [n for n in shape if n > 1] or [1]
         modes = [*leading, length if row_of_modes is None else row_of_modes]
         self._rows = _Axis(self._row_kind, 1, length, self.size // length, True)
+        self._is_long = length > _LONGEST_TILE
         self._columns = [
             _Axis(self._column_kind, math.prod(modes[:k]), n, math.prod(modes[k + 1 :]), False)
             for k, n in enumerate(leading)
@@ -75,26 +46,32 @@ class _ThroughFFTW(Basis):
 
     @property
     def batch(self) -> int:
-        # Fields of few rows must fill the narrowest tile between them.
-        return max(super().batch, _CACHE_LINE // 4 // (self._rows.lines + self._rows.lines % 2))
+        # Fields of few rows must fill a tile between them.
+        lines = self._rows.lines + self._rows.lines % 2
+        return 1 if self._is_long else max(super().batch, _TILE_LINES // lines)
 
     def _transform(
         self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
     ) -> None:
-        inverse = values is None
-        if values is not None:
-            self._rows.transform(inverse, values, fields, mean, edges)
-        for axis in self._columns:
-            axis.transform(inverse, fields, fields)
-        if inverse:
-            self._rows.transform(inverse, fields, fields, mean, edges)
+        inverse, rows = values is None, self._rows
+        axes = [
+            (plan(axis.kind, axis.length, inverse, fields.dtype), axis.planes, axis.lines,
+             axis.are_rows)
+            for axis in (self._columns if self._is_long else (rows, *self._columns))
+        ]  # fmt: skip
+        if values is not None and self._is_long:
+            long_rows.transform(rows.kind, rows.length, False, values, fields, mean, edges)
+        source = fields if values is None or self._is_long else values
+        kernels.fourier(source, fields, axes[::-1] if inverse else axes, mean, edges)
+        if inverse and self._is_long:
+            long_rows.transform(rows.kind, rows.length, True, fields, fields, mean, edges)
 
 
-class Cosine(_ThroughFFTW):
+class Cosine(_AxisByAxis):
     _row_kind = _column_kind = "cosine"
 
 
-class Sine(_ThroughFFTW):
+class Sine(_AxisByAxis):
     """Its coefficients run from the highest mode to the lowest."""
 
     _row_kind = _column_kind = "sine"
@@ -105,7 +82,7 @@ class Sine(_ThroughFFTW):
     from_public = to_public
 
 
-class Fourier(_ThroughFFTW):
+class Fourier(_AxisByAxis):
     """The FFT of a real field: one mode of each conjugate pair, then the real modes."""
 
     _row_kind = "real"

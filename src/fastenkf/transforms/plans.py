@@ -10,28 +10,22 @@ from typing import Any
 
 import numpy as np
 
-_MOST_PLANS = 64
 _MOST_BYTES = 64 << 20
 
 
 class Plan:
-    """`count` tiles of `(size, width)` reals, and for each the FFTs of its blocks of `last` places.
+    """The real FFT from `samples` to `modes`, and its unscaled inverse, which spoils `modes`."""
 
-    Two neighbouring lanes are one complex line. The FFTs are done in place.
-    """
-
-    def __init__(self, count: int, size: int, last: int, width: int, dtype: np.dtype[Any]) -> None:
+    def __init__(self, length: int, dtype: np.dtype[Any]) -> None:
         import pyfftw  # slow to import, and most filters never need it
 
-        self.key = count, size, last, width, dtype
-        self.buffers = pyfftw.zeros_aligned((count, size, width), dtype, n=64)
-        tiles = self.buffers.view(np.result_type(dtype, np.complex64))
-        blocks = tiles.reshape(count, size // last, last, -1)
-        self.finish: list[Callable[[], None]] | None = None
-        if last > 1:
-            # Measured plans would stall the first call, and change the bits from run to run.
-            flags = ("FFTW_ESTIMATE",)
-            self.finish = [pyfftw.FFTW(one, one, (1,), flags=flags).execute for one in blocks]
+        self.key = length, dtype
+        self.samples = pyfftw.empty_aligned(length, dtype)
+        self.modes = pyfftw.empty_aligned(length // 2 + 1, np.result_type(dtype, np.complex64))
+        # Measured plans would stall the first call, and change the bits from run to run.
+        flags = ("FFTW_ESTIMATE",)
+        self.forward = pyfftw.FFTW(self.samples, self.modes, flags=flags).execute
+        self.inverse = pyfftw.FFTW(self.modes, self.samples, (0,), "FFTW_BACKWARD", flags).execute
 
 
 class _Cache:
@@ -52,7 +46,7 @@ class _Cache:
             for place in reversed(range(len(self._idle))):
                 if self._idle[place].key == key:
                     return self._idle.pop(place)
-            while len(self._idle) >= _MOST_PLANS or self._bytes() > _MOST_BYTES:
+            while self._bytes() > _MOST_BYTES:
                 del self._idle[0]
             return Plan(*key)
 
@@ -61,7 +55,7 @@ class _Cache:
             self._idle.append(plan)
 
     def _bytes(self) -> int:
-        return sum(plan.buffers.nbytes for plan in self._idle)
+        return sum(2 * plan.samples.nbytes for plan in self._idle)
 
 
 plan_cache: Callable[[], _Cache] = cache(_Cache)
