@@ -197,3 +197,16 @@ def test_the_arrangement_of_the_data_does_not_change_the_analysis(globe, seed):
 )
 def test_directions_are_recognised(name, attrs, period):
     assert period_of(name, xr.Variable((), 0.0, attrs)) == period
+
+
+@pytest.mark.parametrize("how", ["new", "in place", "lazy"])
+def test_placeholders_are_left_out_and_given_back(globe, how):
+    globe["t"] = (globe.t + 280).assign_attrs(units="K").transpose("lon", ...)
+    gappy = globe.where((globe.lat < 0) | (globe.lon > 50))
+    station, method = fe.PointObs([[0, 60]], [283.0], 0.1, level=1), fe.LETKF(9000)
+    expected = fe.analyze(gappy, station, method, inflation=1.1).ensemble.fillna(0.0)
+    filled = gappy.fillna(0.0).chunk(lon=3, member=2) if how == "lazy" else gappy.fillna(0.0)
+    out = filled if how == "in place" else None
+    found = fe.analyze(filled, station, method, inflation=1.1, out=out).ensemble.compute()
+    assert type(found.t.data) is np.ndarray
+    xr.testing.assert_allclose(found, expected)

@@ -24,7 +24,7 @@ from fastenkf.engines.base import Engine
 from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.layering import Layering
 from fastenkf.methods.problem import Observed
-from fastenkf.methods.state import as_indices, as_slice
+from fastenkf.methods.state import as_indices
 from fastenkf.observations import FieldObs, Observations, PointObs
 from fastenkf.observations.errors import read_errors
 from fastenkf.observations.operators import (
@@ -155,7 +155,10 @@ def _meet_forecast(
         scale_deviations(predicted, predicted.mean(axis=0), treatments.common_factor() - 1)
         return predicted
     if placed.stations:
-        return _interpolate(placed, forecast, status, isinstance(given, FieldObs))
+        is_image = isinstance(given, FieldObs)
+        if not is_image or (selection := placed.stations.as_selection()) is None:
+            return _interpolate(placed, forecast, status)
+        placed.operator = operator = selection
     for variable, columns in operator.columns.items():
         masked = forecast.masked_at(variable, columns)
         if masked is None or not masked.any():
@@ -167,7 +170,7 @@ def _meet_forecast(
     return None
 
 
-def _interpolate(placed: Placed, forecast: Forecast, status: Array, is_image: bool) -> Array | None:
+def _interpolate(placed: Placed, forecast: Forecast, status: Array) -> Array | None:
     """The operator is that of the mean levels. The predictions are each on a member's own."""
     stations = placed.stations
     assert stations is not None
@@ -184,15 +187,6 @@ def _interpolate(placed: Placed, forecast: Forecast, status: Array, is_image: bo
     placed.operator = Linear({number: matrix})
     if len(stations.between.share) > 1:
         return stations.between.mix(Linear({number: rows}).predict(forecast.sample))
-    if is_image:
-        # An image that turns out to lie on the nodes stays one, as at the surface.
-        index = matrix.indices
-        if (
-            len(index) == len(status)
-            and (np.diff(matrix.indptr) == 1).all()
-            and (np.diff(index) > 0).all()
-        ):
-            placed.operator = Selection(number, as_slice(index.astype(np.int64)))
     return None
 
 

@@ -105,8 +105,7 @@ def _place_field(
         return Placed(Selection(variable.number, slice(start, start + math.prod(shape))))
     if given.spectrum is not None:
         raise InputError("an image with a spectrum must lie on one layer", argument="spectrum")
-    coords = grid.coordinates()
-    return Placed(coords=coords, stations=Stations(variable, vertical, coords, seen))
+    return Placed(coords=grid.coordinates(), stations=Stations(variable, vertical, None, seen))
 
 
 def _layer_of_image(given: FieldObs, variable: Variable, vertical: Vertical) -> int | None:

@@ -18,7 +18,7 @@ from fastenkf.grid.stencil import Stencil
 from fastenkf.methods.layering import Layering
 from fastenkf.methods.state import Variable
 from fastenkf.observations.levels import SeenLevels
-from fastenkf.observations.operators import Columns, merge_columns
+from fastenkf.observations.operators import Columns, Selection, merge_columns
 
 _LEVELS_AT_ONCE = 1 << 22
 
@@ -63,10 +63,15 @@ class Stations:
     between: Between  # of rows
 
     def __init__(
-        self, variable: Variable, vertical: Vertical, coords: Array, seen: SeenLevels | None
+        self, variable: Variable, vertical: Vertical, coords: Array | None, seen: SeenLevels | None
     ) -> None:
+        """Without `coords` there is one on each node, as for the pixels of an image."""
         self.variable, self._vertical, self.seen = variable, vertical, seen
-        self._stencil = interpolate_grid(variable.grid, coords)
+        if coords is None:
+            coords = variable.grid.coordinates()
+            self._stencil = Stencil.on_nodes(np.arange(len(coords)))
+        else:
+            self._stencil = interpolate_grid(variable.grid, coords)
         self.coordinate = None if seen is None else coordinate_for(seen, variable, vertical)
         if seen is None and variable.layers > 1:
             raise InputError(
@@ -114,6 +119,16 @@ class Stations:
         matrix = sparse.csr_matrix(entries, (share.shape[1], len(weights)))
         matrix.eliminate_zeros()
         return matrix
+
+    def as_selection(self) -> Selection | None:
+        """For pixels that all lie on one layer, as at the surface."""
+        if (
+            self.between.lower != self.between.upper
+        ).any() or self.rows.nnz != self.variable.grid.size:
+            return None
+        first, last = map(int, self.rows.indices[[0, -1]])
+        is_one_layer = (np.diff(self.rows.indices) == 1).all()
+        return Selection(self.variable.number, slice(first, last + 1)) if is_one_layer else None
 
     def _ends(self, points: Array) -> Columns:
         """The first and the last layer, where both are masked only if the column is."""

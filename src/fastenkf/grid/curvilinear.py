@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf.grid import unit_vectors
+from fastenkf.grid import Grid, unit_vectors
 from fastenkf.grid.stencil import ROUNDING_ON_SPHERE, Stencil
 
 # A position may lie this share of a cell outside it, as where an edge follows a parallel.
 _EDGE = 1e-3
 _MOST_MOVES = 32
 _NEWTON_STEPS = 6
+_TREES: WeakKeyDictionary[Grid, Any] = WeakKeyDictionary()
 
 
-def curvilinear(latlon: Array, coords: Array) -> Stencil:
-    """Bilinear weights on a `(ny, nx, 2)` grid, by a walk that starts at the nearest node."""
+def curvilinear(grid: Grid, coords: Array) -> Stencil:
+    """Bilinear weights, by a walk that starts at the nearest node."""
     from scipy.spatial import KDTree  # slow to load, and rarely needed
 
-    nodes, targets = unit_vectors(latlon), unit_vectors(coords)
-    ny, nx = nodes.shape[:2]
-    wraps = _wraps(nodes)
-    if not wraps and _wraps(nodes.swapaxes(0, 1)):
-        turned = curvilinear(latlon.swapaxes(0, 1), coords)
-        return turned._replace(indices=turned.indices % ny * nx + turned.indices // ny)
-    distance, nearest = KDTree(nodes.reshape(-1, 3)).query(targets)
+    if (tree := _TREES.get(grid)) is None:
+        tree = _TREES[grid] = KDTree(unit_vectors(grid.coordinates()))
+    nodes, targets, (ny, nx) = tree.data.reshape(*grid.shape, 3), unit_vectors(coords), grid.shape
+    distance, nearest = tree.query(targets)
+    if _wraps(nodes) or not _wraps(turned := nodes.swapaxes(0, 1)):
+        return _walk(nodes, targets, distance, nearest)
+    found = _walk(turned.copy(), targets, distance, nearest % nx * ny + nearest // nx)
+    return found._replace(indices=found.indices % ny * nx + found.indices // ny)
+
+
+def _walk(nodes: Array, targets: Array, distance: Array, nearest: Array) -> Stencil:
+    (ny, nx), wraps = nodes.shape[:2], _wraps(nodes)
     on_node = distance < ROUNDING_ON_SPHERE
     if min(ny, nx) < 2:
         return Stencil.on_nodes(nearest, on_node)

@@ -20,7 +20,7 @@ def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
     axes = axes_of(grid)
     if axes is None:
         if len(grid.shape) == 2:
-            return curvilinear(grid.coordinates().reshape(*grid.shape, 2), coords)
+            return curvilinear(grid, coords)
         if coordinate_count(grid) > 1:
             return unstructured(grid, coords)
         return interpolate_line(grid.coordinates()[:, 0], coords[:, 0])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -20,10 +20,12 @@ from fastenkf.containers.labelled.matching import (
     match_plane,
 )
 from fastenkf.grid import on_sphere
-from fastenkf.observations import FieldObs, PointObs
+from fastenkf.observations import FieldObs, OperatorObs, PointObs, PredictedObs
+
+Located = TypeVar("Located", bound=PointObs | OperatorObs | PredictedObs)
 
 
-def align_stations(given: PointObs, layout: Layout) -> PointObs:
+def align_stations(given: Located, layout: Layout) -> Located:
     """Stations whose `coords` are named "lat" and "lon", in the grid's own coordinates."""
     coords: Any = given.coords
     if not isinstance(coords, Mapping):

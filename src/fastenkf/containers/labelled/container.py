@@ -12,12 +12,13 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
-from fastenkf._support.units import known_unit
+from fastenkf._support.units import known_unit, same_units
 from fastenkf.containers import Container, Field
 from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled.alignment import align_field, align_stations
 from fastenkf.containers.labelled.coordinates import level_coordinates
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names, warn_unplaced
+from fastenkf.containers.labelled.masking import land_masks, mask_placeholders, unmasked
 from fastenkf.containers.labelled.operators import align_operator
 from fastenkf.containers.labelled.planes import PlaneReader
 from fastenkf.containers.labelled.roles import units_of
@@ -51,12 +52,19 @@ class LabelledContainer(Container):
             name: _field(values, self.layouts[name])
             for name, values in self.unpack("the ensemble", ensemble).items()
         }
+        self._masked: set[str] = set()  # the fields that are masked where they hold no data
         if layouts is None:
             self._inspect()
 
     def _inspect(self) -> None:
+        masks = land_masks(self.dataset, self._member_dim)
         for name, field in self.fields.items():
-            _check_placed(name, field.values, self.layouts[name])
+            layout = self.layouts[name]
+            _check_placed(name, field.values, layout)
+            like = self.dataset.variables[self._keys[name]].transpose(*layout.dims)
+            if (masked := mask_placeholders(name, like, field.values, masks)) is not None:
+                field.values = masked
+                self._masked.add(name)
         others = unplaced_names(self.dataset, self._keys.values(), self._member_dim)
         variables = self.dataset.variables
         warn_unplaced([key for key in others if _varies(variables[key], self._member_dim)])
@@ -66,10 +74,13 @@ class LabelledContainer(Container):
             other = dict.fromkeys(self._keys.values(), other)
         if not isinstance(other, Mapping) or not all(key in other for key in self._keys.values()):
             raise InputError(f"{what} must be a Dataset with the variables {list(self._keys)}")
-        return {
+        arrays = {
             name: self._in_order(f"{what}, variable {name!r},", other[key], name, single)
             for name, key in self._keys.items()
         }
+        if what == "out":  # a masked target is given the placeholders, and a plain one NaN
+            arrays |= {name: np.ma.asarray(arrays[name]) for name in self._masked}
+        return arrays
 
     def restore(self, arrays: dict[str, Array], *, single: bool = False) -> Any:
         member_dim = self._member_dim
@@ -84,6 +95,7 @@ class LabelledContainer(Container):
             layout, key = self.layouts[name], self._keys[name]
             own = (frame if isinstance(frame, xr.DataArray) else frame[key]).dims
             dims = layout.dims[single:]
+            array = unmasked(array) if name in self._masked else array
             shaped = array.reshape([frame.sizes[dim] for dim in dims])
             data[key] = shaped.transpose([dims.index(dim) for dim in own])
         if isinstance(frame, xr.DataArray):
@@ -94,7 +106,8 @@ class LabelledContainer(Container):
 
     def align(self, observations: Observations) -> Observations:
         if not isinstance(observations, (FieldObs, PointObs)):
-            return align_operator(observations, list(self.layouts.values()))
+            layouts = list(self.layouts.values())
+            return align_operator(align_stations(observations, layouts[0]), layouts)
         values, name = observations.values, observations.variable
         if name is None and len(self.layouts) == 1:
             name = next(iter(self.layouts))
@@ -115,7 +128,9 @@ class LabelledContainer(Container):
         return align_field(observations, layout)
 
     def vertical(self, name: str) -> Vertical:
-        return self.given_levels.get(name) or self._terms.vertical(self.layouts[name])
+        if name in self.given_levels or name not in self.layouts:
+            return super().vertical(name)
+        return self._terms.vertical(self.layouts[name])
 
     @cached_property
     def _terms(self) -> TermReader:
@@ -213,6 +228,5 @@ def _check_placed(name: str, values: Array, layout: Layout) -> None:
 
 
 def _check_units(name: str, given: str, own: str) -> None:
-    theirs, ours = known_unit(given), known_unit(own)
-    if theirs and ours and theirs != ours:
+    if given != own and known_unit(given) and known_unit(own) and not same_units(given, own):
         raise InputError(f"the observations of {name!r} are in {given!r}, the ensemble in {own!r}")
