@@ -167,17 +167,12 @@ def test_a_member_that_differs_is_refused_by_name(ensemble, tmp_path, change, me
     assert not (tmp_path / "out").exists()
 
 
-def test_blocks_are_read_and_written_like_the_whole(ensemble, tmp_path):
+def test_blocks_are_read_like_the_whole(ensemble, tmp_path):
     paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
     ensemble.isel(member=slice(3)).transpose("lon", ...).to_netcdf(paths[0])
     ensemble.isel(member=3).to_netcdf(paths[1])
     files, region = EnsembleFiles(paths, None, None), {"member": slice(2, 4), "lat": slice(3, 5)}
     assert_array_equal(files.read(["t"], region)["t"], ensemble.t[region])
-    copies = [path.with_suffix(".copy") for path in paths]
-    files.copy_to(copies)
-    files.write(copies, {"t": -ensemble.t[region].values}, region)
-    ensemble.t[region] *= -1
-    assert_array_equal(EnsembleFiles(copies, None, None).read(["t"])["t"], ensemble.t)
 
 
 def test_the_files_pickle_without_their_values_and_work_in_another_folder(monkeypatch, tmp_path):

@@ -131,14 +131,10 @@ def test_too_many_members_are_refused():
     assert "2 to 10,000 members, not 10,001" in refusal(direct(*ARGUMENTS))
 
 
-@pytest.mark.parametrize("points", [500, 1_000_000])
-def test_an_ensemble_beyond_the_memory_is_refused(monkeypatch, points):
+def test_a_layer_beyond_the_memory_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 10**9)
-    declare_forecast(1000, points)
-    message = refusal(direct(*ARGUMENTS))
-    assert "GB of memory, but 1 GB are available" in message
-    one_member_fits = points == 500
-    assert ("--workers N" in message) == one_member_fits
+    declare_forecast(1000, 1_000_000)
+    assert "GB of memory, but 1 GB are available" in refusal(direct(*ARGUMENTS))
 
 
 def test_without_dask_the_command_says_how_to_install_it(monkeypatch):

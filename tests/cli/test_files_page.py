@@ -21,7 +21,7 @@ def test_every_worked_example_runs_and_uses_observations(tmp_path, monkeypatch):
         for line in block.replace("\\\n", "").splitlines():
             words = [sorted(Path().glob(w)) if "*" in w else [w] for w in shlex.split(line)[2:]]
             runs.append(succeeded(direct(*(word for group in words for word in group))))
-    assert len(runs) == 6
+    assert len(runs) == 2
     assert not any(run.err for run in runs)
 
 

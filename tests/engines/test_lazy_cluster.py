@@ -21,7 +21,9 @@ from running import METHODS, STATIONS, direct, installed, refusal, small_ensembl
 
 import fastenkf as fe
 from fastenkf.cli.analyze import connection
-from fastenkf.io.ensemble import EnsembleFiles
+from fastenkf.cli.analyze.cluster import Cluster
+from fastenkf.io.statistics import Statistic
+from fastenkf.io.streams import Streams
 
 LIMIT = 384 * 2**20
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
@@ -112,7 +114,7 @@ def test_the_command_on_a_scheduler_does_what_it_does_in_memory(
     monkeypatch.chdir(tmp_path)  # the workers stay in another folder
     arguments = [*write_inputs(tmp_path, **layout), "--method", method, *METHODS[method]]
     expected = succeeded(direct(*arguments, "-o", "memory"))
-    with dask.config.set({"array.chunk-size": "4KiB"}):
+    with mock.patch.object(Cluster, "block_bytes", return_value=4096):
         run = succeeded(direct(*arguments, "-o", "lazy", "--scheduler", cluster.scheduler_address))
     for name in arguments[:6] if "per_member" in layout else [""]:
         assert_same_files(tmp_path / "lazy" / name, tmp_path / "memory" / name)
@@ -197,8 +199,8 @@ def test_the_command_gives_up_on_a_cluster_that_fails(
     ):
         if lost == "worker at the start":
             lose()
-        monkeypatch.setattr(EnsembleFiles, "copy_to", lose)
-        run = direct(*arguments, "--scheduler", scheduler.address)
+        monkeypatch.setattr(Statistic, "__init__", lose)
+        run = direct(*arguments, "--scheduler", scheduler.address, "--mean", "mean.nc")
     assert run.status == 2
     assert ("scheduler has gone" if lost == "scheduler" else "no worker for 0.2 s") in run.err
     assert set(tmp_path.iterdir()) == before
@@ -247,7 +249,7 @@ def test_the_command_survives_a_worker_that_is_killed_while_it_writes(
     monkeypatch.chdir(tmp_path)
     arguments = [*write_inputs(tmp_path), "--method", "letkf", *METHODS["letkf"]]
     succeeded(direct(*arguments, "-o", "memory.nc"))
-    processes, write, killed = client.run(os.getpid), EnsembleFiles.write, []
+    processes, write, killed = client.run(os.getpid), Streams.write, []
 
     def kill_and_write(*block):
         if not killed:
@@ -256,8 +258,8 @@ def test_the_command_survives_a_worker_that_is_killed_while_it_writes(
             os.kill(killed[0], KILL)
         return write(*block)
 
-    monkeypatch.setattr(EnsembleFiles, "write", kill_and_write)
-    with dask.config.set({"array.chunk-size": "4KiB"}):
+    monkeypatch.setattr(Streams, "write", kill_and_write)
+    with mock.patch.object(Cluster, "block_bytes", return_value=4096):
         succeeded(direct(*arguments, "-o", "lazy.nc", "--scheduler", client.scheduler.address))
     assert killed[0] not in worker_processes(client)
     assert_same_files("lazy.nc", "memory.nc")

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastenkf._support.arrays import Array, as_floats, first_index
 from fastenkf._support.errors import InputError
+from fastenkf._support.gaps import masked_are_nan, set_masked
 from fastenkf._support.statistics import Moments, moments
 from fastenkf.analysis.bounds import clip
 from fastenkf.analysis.inflation import RTPP, RTPS, scale_deviations
@@ -57,7 +58,7 @@ class Treatment:
             if not owned and np.may_share_memory(values, stored):
                 values = values.copy()
             if masked is not None:
-                np.copyto(values, 0, where=masked)
+                set_masked(values, masked, 0, self.threads)
             if self.factor != 1:
                 scale_deviations(values, found.mean, self.factor - 1, self.threads)
                 found = moments(values, self.threads)
@@ -78,7 +79,7 @@ class Treatment:
             clip(block.analysis, *self.bounds)
             found = moments(block.analysis, self.threads)
         if block.masked is not None:
-            found.variance[block.masked] = 0.0
+            set_masked(found.variance[None], block.masked, 0)
         return found
 
     def release(self, block: Block) -> None:
@@ -94,7 +95,7 @@ class Treatment:
         if block.masked is None:
             return
         if block.stored is None:
-            np.copyto(block.analysis, np.nan, where=block.masked)
+            set_masked(block.analysis, block.masked, np.nan, self.threads)
         else:
             shape = block.stored.shape
             where = block.masked.reshape(shape[1:])
@@ -148,11 +149,11 @@ def inspect_members(
     if math.isfinite(found.variance.max(initial=0)):
         return found, None
     masked = ~np.isfinite(found.variance)
-    wrong = masked & ~np.isnan(np.fmax.reduce(members))
-    if wrong.any():
-        at = first_index(wrong)
+    if not masked_are_nan(members, masked, threads):
+        at = first_index(masked & ~np.isnan(np.fmax.reduce(members)))
         raise _not_finite(name, np.moveaxis(members, 0, -1)[at], place(at))
-    found.mean[masked] = found.variance[masked] = 0.0
+    for moment in found:
+        set_masked(moment[None], masked, 0)
     return found, masked
 
 

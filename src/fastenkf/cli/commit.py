@@ -9,10 +9,12 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_PAUSE, _WORTH_FLUSHING = 0.1, 1 << 20
 
 
 def flush(path: Path) -> None:
@@ -21,6 +23,29 @@ def flush(path: Path) -> None:
         if one.is_file():
             with one.open("rb+") as file:
                 os.fsync(file.fileno())
+
+
+@contextmanager
+def flushing_meanwhile(paths: Sequence[Path]) -> Iterator[None]:
+    """Keep the disk busy with these files while the block computes and writes them."""
+    stop, flushed = threading.Event(), dict.fromkeys(paths, 0)
+
+    def keep_flushing() -> None:
+        while not stop.wait(_PAUSE):
+            for path in paths:
+                status = path.stat()
+                is_due = status.st_size > _WORTH_FLUSHING and status.st_mtime_ns != flushed[path]
+                if is_due and not stop.is_set():
+                    flushed[path] = status.st_mtime_ns
+                    flush(path)
+
+    with ThreadPoolExecutor(1) as pool:
+        flushing = pool.submit(keep_flushing)
+        try:
+            yield
+        finally:
+            stop.set()
+        flushing.result()  # the system reports a failed write only once
 
 
 def replace_all(new: Path, folder: Path, names: Sequence[str], spare: Path) -> None:

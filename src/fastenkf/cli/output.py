@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fastenkf._support.errors import InputError
+from fastenkf._support.figures import new_figure
 from fastenkf.cli.commit import exchange, flush, is_replaceable, replace_all
 
 if TYPE_CHECKING:
@@ -60,19 +61,18 @@ def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterat
             replace_all(folder, target, names, scratch / "replaced")
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """An empty figure, in inches, that needs no display."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError("a picture needs matplotlib: pip install matplotlib") from None
-    return Figure(figsize=(width, height), dpi=120, layout="constrained")
-
-
 def check_picture(path: Path) -> None:
     """Refuses, before the work, a picture that could not be drawn or saved in its format."""
     if path.suffix[1:].lower() not in new_figure(1, 1).canvas.get_supported_filetypes():
         raise InputError(f"the name of a picture must end in .png, .pdf, .svg or the like: {path}")
+
+
+def save_picture(draw: Callable[[], Figure], path: Path) -> None:
+    import matplotlib
+
+    # Units and names come from the files, and a dollar sign in them is no formula.
+    with matplotlib.rc_context({"text.parse_math": False}):
+        draw().savefig(path)
 
 
 def _check_free(path: Path, overwrite: bool) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import shutil
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
@@ -23,8 +22,7 @@ from fastenkf._support.parallel import map_ranges
 from fastenkf.containers.labelled.not_data import Placeholders, blank_stray_marks, find_placeholders
 from fastenkf.io.member_file import Box, MemberFile
 from fastenkf.io.members import Members
-from fastenkf.io.packing import Bounds
-from fastenkf.io.stores import Store, edit_store, open_store
+from fastenkf.io.stores import Store, open_store
 from fastenkf.io.template import MEMBER, resized
 
 # A part of the ensemble: a slice with step 1 for any of its dimensions.
@@ -134,32 +132,6 @@ class EnsembleFiles:
         with _open(self.files[0]) as store:
             digests = [self._digest(store, self.files[0], name, 0) for name in sorted(names)]
         return zlib.crc32(str(digests).encode())
-
-    def copy_to(self, targets: Sequence[Path]) -> None:
-        """Copy each file byte for byte, so that whatever is not written again stays as it is."""
-        for file, target in zip(self.files, targets, strict=True):
-            shutil.copyfile(file.location, target)
-
-    def write(
-        self, targets: Sequence[Path], arrays: Mapping[str, Array], region: Region | None = None,
-        bounds: Mapping[str, Bounds] | None = None,
-    ) -> Counter[str]:  # fmt: skip
-        """Store the values of `region` in the copies; counts those clipped to the stored range."""
-        clipped: Counter[str] = Counter()
-        target_of = dict(zip((file.path for file in self.files), targets, strict=True))
-
-        def write_file(file: MemberFile, some: Collection[str]) -> None:
-            with edit_store(target_of[file.path]) as store:
-                for name in some:
-                    packing, limits = file.variables[name].packing, (bounds or {}).get(name)
-                    for piece in file.pieces(name, self.box(name, region), store.chunks(name)):
-                        values = piece.as_stored(arrays[name][piece.place])
-                        raw, count = packing.repack(store.read(name, piece.key), values, limits)
-                        store.write(name, piece.key, raw)
-                        clipped[name] += count
-
-        self._visit(write_file, arrays, region)
-        return +clipped
 
     def _digest(self, store: Store, file: MemberFile, name: str, member: int) -> int:
         digest = 0

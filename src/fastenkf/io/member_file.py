@@ -45,6 +45,13 @@ class Piece(NamedTuple):
         turned = turned if 0 in order else turned[..., 0]
         return np.expand_dims(turned, [k for k, axis in enumerate(self.axes) if axis is None])
 
+    def as_placed(self, stored: Array) -> Array:
+        """The inverse of `as_stored`."""
+        order = [axis for axis in self.axes if axis is not None]
+        kept = stored.squeeze(tuple(k for k, axis in enumerate(self.axes) if axis is None))
+        turned = kept.transpose(np.argsort(order).tolist())
+        return turned if 0 in order else turned[None]
+
 
 @dataclass(frozen=True)
 class MemberFile:

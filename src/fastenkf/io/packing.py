@@ -66,12 +66,13 @@ class Packing:
         is_exact = not (self.is_scaled or self.step or self.slack)
         return is_exact and not self._has_range and self.stored == self.dtype
 
-    def unpack(self, raw: Array) -> Array:
+    def unpack(self, raw: Array, out: Array | None = None) -> Array:
         """The values, with NaN where they are missing."""
         raw = self._native(raw)
         with np.errstate(all="ignore"):
             scaled = raw.astype(np.float64) * self.scale + self.offset if self.is_scaled else raw
-            values = np.array(scaled, self.dtype)
+            values = np.empty(raw.shape, self.dtype) if out is None else out
+            values[...] = scaled.astype(self.dtype, copy=False)
             missing = self._is_fill(raw)
         if self._has_range:
             # An infinity is an error for the analysis to report, not a gap.

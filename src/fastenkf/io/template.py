@@ -12,7 +12,8 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names
 from fastenkf.containers.labelled.not_data import land_mask_names
-from fastenkf.containers.labelled.roles import units_of
+from fastenkf.containers.labelled.roles import role_of, units_of
+from fastenkf.containers.labelled.vertical import level_terms
 from fastenkf.io.member_file import MemberFile
 from fastenkf.io.netcdf import plain_attrs, read_coordinates, unpacked
 
@@ -43,6 +44,10 @@ def read_contents(stored: xr.Dataset, file: MemberFile) -> Contents:
     stored = stored.isel(file.time.index)
     coordinates = read_coordinates(stored)
     coordinates.pop(file.member_dim, None)
+    terms = [name for name in level_terms(stored) if name not in coordinates]
+    for name in terms:
+        if all(role_of(stored, d) == "level" for d in stored[name].dims if d != file.member_dim):
+            coordinates[name] = _shared(stored, name, file)
     fields = {}
     for name, variable in stored.variables.items():
         if name in coordinates or variable.dtype.kind not in "fiu" or not variable.ndim:
@@ -66,12 +71,14 @@ def read_contents(stored: xr.Dataset, file: MemberFile) -> Contents:
     first = dataset.isel({MEMBER: 0})
     template = xr.Dataset(
         {name: dataset.variables[name].transpose(*one.dims) for name, one in layouts.items()},
-        {name: first.variables[name] for name in coordinates},
+        {name: first.variables[name] for name in coordinates}
+        | {name: _shared(stored, name, file) for name in terms if name not in layouts},
         stored.attrs,
     )
     unplaced = {
         name: dataset.variables[name].transpose(MEMBER, ...)
         for name in unplaced_names(dataset, layouts, MEMBER)
+        if name not in terms
     }
     masks = [stored.variables[name] for name in land_mask_names(stored)]
     return Contents(
@@ -120,6 +127,15 @@ def _with_wider_dtypes(template: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
 
 def _sizes(variable: xr.Variable) -> dict[Any, int]:
     return dict(list(variable.sizes.items())[1:])
+
+
+def _shared(stored: xr.Dataset, name: Any, file: MemberFile) -> xr.Variable:
+    """A variable that levels are computed from, and that is no part of the state."""
+    variable = unpacked(stored.variables[name])
+    first = variable.isel({file.member_dim: 0}, missing_dims="ignore")
+    if not variable.broadcast_equals(first):
+        raise InputError(f"{file.path}: the levels depend on {name!r}, in which the members differ")
+    return first
 
 
 def _as_mask(stored: xr.Variable) -> xr.Variable:

@@ -1,127 +1,115 @@
-"""`fastenkf analyze` on a Dask cluster: the workers read and analyse, and this process writes.
+"""`fastenkf analyze` on a Dask cluster: each worker reads and analyses a block.
 
-NetCDF allows one writer per file. With that writer here, a worker that dies cannot damage the
-output, and its blocks are simply made again.
+No task writes what another reads, so a block whose worker dies is simply made again.
 """
 
 from __future__ import annotations
 
-import math
-import uuid
-from collections import Counter
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from functools import partial
-from pathlib import Path
+import itertools
+import os
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import dask.array as da
 import distributed
-import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.parallel import map_ranges, reporting_progress
-from fastenkf.analysis import Result
-from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
-from fastenkf.cli.analyze.storage import Storage
-from fastenkf.containers import Field
-from fastenkf.engines.dask import chunking
-from fastenkf.io.ensemble import EnsembleFiles, Region
-from fastenkf.io.netcdf import open_stored
-from fastenkf.io.observations.sets import ObservationSet
-from fastenkf.io.packing import Bounds
+from fastenkf.engines.streaming import BLOCK_BYTES, Passed, Room, Storage, Task, where
+from fastenkf.io.streams import Streams
 
-# How many times over the tiles may read a file's own chunks, which are unpacked whole.
-_MOST_REREADS = 4
+_TASKS_PER_THREAD = 2  # that are under way, so that none waits for the next
 
 
-class ClusterStorage(Storage):
-    """The ensemble in blocks on the workers, for the filter `method` of the command."""
+class Cluster:
+    """A runner for the streaming engine.
 
-    is_lazy = True
+    Workers on this machine write their blocks themselves. Others send them here, since a network
+    file system may lose bytes when several machines write to one page of a file.
+    """
 
-    def __init__(self, client: distributed.Client, method: str, *, is_local: bool) -> None:
-        self._client, self._method, self._is_local = client, method, is_local
-        self._read_chunks: dict[str, chunking.Chunks] = {}
+    def __init__(self, client: distributed.Client, *, is_local: bool) -> None:
+        self._client, self._is_local = client, is_local
 
-    def read(
-        self, forecast: EnsembleFiles, names: Collection[str], sets: Sequence[ObservationSet]
-    ) -> dict[str, Any]:
-        """Lazy variables, in the chunks that the filter wants if the files can be read that way."""
-        fields = {name: _field(forecast, name) for name in names}
-        chunks = chunking.chunks_for("columns" if self._is_local else "points", fields)
-        if self._method == "spectral" or _rereads(forecast, dict(zip(names, chunks, strict=True))):
-            chunks = chunking.chunks_for("layers", fields)
-        arrays = {name: _lazy(forecast, name, own) for name, own in zip(names, chunks, strict=True)}
-        self._read_chunks = {name: array.chunks for name, array in arrays.items()}
-        return arrays
+    def block_bytes(self, ensemble_bytes: int) -> int:
+        """Small enough for the least of the workers, and for each to get several blocks."""
+        workers = self._client.scheduler_info()["workers"].values()
+        limits = [one["memory_limit"] // one["nthreads"] for one in workers if one["memory_limit"]]
+        share = max(1 << 22, ensemble_bytes // (4 * self._threads()))
+        return min(BLOCK_BYTES, share, *(limit // 10 for limit in limits))
 
-    def varies(self, members: Any) -> bool:
-        """Whether the members differ. One block in the middle usually tells."""
+    def __call__(self, tasks: Iterable[Task], storage: Any) -> Iterator[tuple[int, Passed]]:
+        client, numbered, numbers = self._client, enumerate(tasks), {}
+        # A task's result and not scattered data, so that it outlives any worker.
+        theirs = client.submit(_Held(storage).open, pure=False) if self._sees(storage) else None
+        arriving = distributed.as_completed(loop=client.loop)
 
-        def differ(values: da.Array) -> bool:
-            return bool(((values != values[0]) & ~(da.isnan(values) & da.isnan(values[0]))).any())
+        def submit(count: int) -> None:
+            for number, task in itertools.islice(numbered, count):
+                source = _Parcel.of(task, storage) if theirs is None else theirs
+                future = client.submit(_run, _Held(task), source, self._is_local, pure=False)
+                numbers[future.key] = number
+                arriving.add(future)
 
-        middle = members.blocks[(0, *(count // 2 for count in members.numblocks[1:]))]
-        return differ(middle) or differ(members)
+        submit(_TASKS_PER_THREAD * self._threads())
+        for future in arriving:
+            passed, number = future.result(), numbers.pop(future.key)
+            future.release()
+            submit(max(0, _TASKS_PER_THREAD * self._threads() - len(numbers)))
+            if not self._is_local:
+                passed = passed._replace(receipts=[storage.write(*one) for one in passed.receipts])
+            yield number, passed
 
-    def write(
-        self, forecast: EnsembleFiles, targets: Sequence[Path], result: Result,
-        names: Sequence[str], bounds: Mapping[str, Bounds],
-    ) -> Counter[str]:  # fmt: skip
-        """Run the analysis, store each block as it arrives, and fill in the diagnostics."""
-        assert isinstance(result.diagnostics, LazyDiagnostics)
-        pending, read_diagnostics = result.diagnostics._pending, result.diagnostics._read
-        blocks, places = [], []
-        for name in names:
-            array = chunking.rechunked(result.ensemble[name].data, self._read_chunks[name])
-            blocks += list(array.to_delayed(optimize_graph=False).ravel())
-            places += [(name, region) for region in _regions(forecast, name, array.chunks)]
-        futures = self._client.compute([*blocks, *pending], optimize_graph=False)
-        place_of = {future.key: place for future, place in zip(futures, places, strict=False)}
-        arriving, clipped = distributed.as_completed(futures[: len(blocks)]), Counter[str]()
-        del futures[: len(blocks)]  # a block is freed with the last reference to its future
+    def _threads(self) -> int:
+        return max(1, sum(self._client.nthreads().values()))
 
-        def write_next(*_: int) -> None:
-            future = next(arriving)
-            name, region = place_of[future.key]
-            with reporting_progress(lambda *_: None):
-                clipped.update(forecast.write(targets, {name: future.result()}, region, bounds))
-
-        map_ranges(write_next, len(blocks), step=1, threads=1)
-        read_diagnostics(self._client.gather(futures))
-        return clipped
+    def _sees(self, streams: Streams) -> bool:
+        """Whether the workers can read the forecast's files, and the scratch file if one is used."""
+        paths = list({str(one.sources[0].location) for one in streams.by_name.values()})
+        answers = self._client.run(_all_exist, paths, on_error="ignore")
+        return self._is_local or all(answers.values())
 
 
-def _field(forecast: EnsembleFiles, name: str) -> Field:
-    return Field(forecast.template[name].data, forecast.layouts[name].grid)
+class _Held:
+    """Keeps Dask from looking into a value."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def open(self) -> Any:
+        return self._value
 
 
-def _rereads(forecast: EnsembleFiles, chunks: dict[str, chunking.Chunks]) -> bool:
-    """Whether the files' own chunks are much wider than these tiles, as in compressed files."""
-    with open_stored(forecast.files[0].path) as stored:
-        for name, own in chunks.items():
-            widths = stored[name].encoding.get("chunksizes") or ()
-            width_of = dict(zip(stored[name].dims, widths, strict=False))
-            tile = zip(forecast.layouts[name].dims[1:], map(max, own[1:]), strict=False)
-            if math.prod(math.ceil(width_of.get(dim, 1) / n) for dim, n in tile) > _MOST_REREADS:
-                return True
-    return False
+class _Parcel:
+    """A task's values, read here for workers that cannot see the files."""
+
+    def __init__(self, blocks: dict[str, tuple[Array, Any]]) -> None:
+        self._blocks = blocks
+
+    @classmethod
+    def of(cls, task: Task, storage: Storage) -> _Parcel:
+        blocks, room = {}, Room().emptied(task.regions, False)
+        for region in task.regions:
+            values = room.take(region)
+            blocks[region.variable.name] = values, storage.read(*where(region), values)
+        return cls(blocks)
+
+    def read(self, name: str, layers: Array, points: range, out: Array) -> Any:
+        out[...], memo = self._blocks[name]
+        return memo
 
 
-def _lazy(forecast: EnsembleFiles, name: str, chunks: chunking.Chunks) -> da.Array:
-    template, label = forecast.template[name], f"read-{uuid.uuid4().hex}"
-    chunks, files = chunks[: template.ndim], f"files-{label}"
-    tasks: dict[Hashable, Any] = {files: forecast}
-    indices = np.ndindex(*map(len, chunks))
-    for index, region in zip(indices, _regions(forecast, name, chunks), strict=True):
-        tasks[(label, *index)] = (partial(_read_block, name=name, region=region), files)
-    return da.Array(tasks, label, chunks, meta=np.empty((0,) * template.ndim, template.dtype))
+class _SendingBack:
+    """A storage whose receipts are the arguments for writing."""
+
+    def __init__(self, source: Storage) -> None:
+        self.read = source.read
+
+    def write(self, *arguments: Any) -> Any:
+        return arguments
 
 
-def _regions(forecast: EnsembleFiles, name: str, chunks: chunking.Chunks) -> list[Region]:
-    dims = forecast.template[name].dims
-    return [dict(zip(dims, slices, strict=True)) for slices in da.core.slices_from_chunks(chunks)]
+def _run(task: _Held, storage: Any, writes: bool) -> Passed:
+    return task.open().run(storage if writes else _SendingBack(storage))
 
 
-def _read_block(forecast: EnsembleFiles, name: str, region: Region) -> Array:
-    return forecast.read([name], region)[name]
+def _all_exist(paths: list[str]) -> bool:
+    return all(map(os.path.exists, paths))

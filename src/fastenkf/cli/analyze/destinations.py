@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -26,7 +27,8 @@ _OWN_FORMAT = ("plot", "obs_out")
 class Destinations:
     """Refuses at once what cannot be written. `commit` names the files.
 
-    `paths` holds the outputs as the user gave them, by option.
+    `paths` holds the outputs as the user gave them, by option. `workspace` is a folder for scratch
+    files on the disk of the analysis.
     """
 
     def __init__(self, arguments: Namespace, stack: ExitStack) -> None:
@@ -50,6 +52,8 @@ class Destinations:
         else:
             analyses = [stack.enter_context(whole_file(output, overwrite=overwrite))]
         self._scratch = {"output": analyses}
+        hidden = next(parent for parent in analyses[0].parents if parent.suffix == ".partial")
+        self.workspace = Path(tempfile.mkdtemp(dir=hidden))
         for option, path in others.items():
             self._scratch[option] = [stack.enter_context(whole_file(path, overwrite=overwrite))]
 

@@ -7,31 +7,40 @@ import time
 import warnings
 import zlib
 from argparse import Namespace
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from fastenkf._support.errors import InputError, check_count
+from fastenkf._support.parallel import thread_count
 from fastenkf.analysis import Result
-from fastenkf.analysis.call import analyze
+from fastenkf.analysis.settings import Settings
+from fastenkf.analysis.steps import run_analysis
 from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.destinations import Destinations
 from fastenkf.cli.analyze.filters import build_method
 from fastenkf.cli.analyze.observation_flags import read_sets
 from fastenkf.cli.analyze.observation_table import write_observation_table
-from fastenkf.cli.analyze.plot import Picture
 from fastenkf.cli.analyze.progress import showing_progress
 from fastenkf.cli.analyze.settings import analysis_keywords
-from fastenkf.cli.analyze.storage import Storage
-from fastenkf.cli.output import check_picture
-from fastenkf.containers.labelled.layout import warn_unplaced
+from fastenkf.cli.analyze.state import State
+from fastenkf.cli.commit import flushing_meanwhile
+from fastenkf.cli.output import check_picture, save_picture
+from fastenkf.containers import Container
+from fastenkf.engines.base import Engine, Prepare
+from fastenkf.engines.streaming import StreamingEngine
 from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.observations.options import EVERY
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.states import write_states
-from fastenkf.io.template import MEMBER
+from fastenkf.io.statistics import Statistic
+from fastenkf.io.streams import Streams
+
+if TYPE_CHECKING:
+    from fastenkf.cli.analyze.cluster import Cluster
 
 
 def run_job(arguments: Namespace) -> None:
@@ -52,28 +61,33 @@ def _run(arguments: Namespace) -> list[str]:
         with showing_progress("reading observations"):
             sets, notes = read_sets(arguments, forecast)
         seed = _seed(arguments, forecast, sets)
-        if not arguments.variables:
-            warn_unplaced(forecast.differing(list(map(str, forecast.unplaced))))
-        storage = _open_storage(arguments, stack)
-        with showing_progress("reading"), _in_terms_of_files(arguments, forecast, sets):
-            ensemble, updated = _read_state(arguments, forecast, sets, storage)
-        method, concerns = build_method(arguments, forecast, list(map(str, ensemble.data_vars)))
-        picture = Picture(ensemble, forecast.layouts, sets) if arguments.plot else None
+        cluster = _connect(arguments, stack)
+        with _in_terms_of_files(forecast, sets), destinations.writing("output") as targets:
+            with showing_progress("reading"):
+                state = State(arguments, forecast, sets, destinations.workspace)
+            staging, updated, names = state.staging, state.updated, list(state.container.fields)
+            method, concerns = build_method(arguments, forecast, names)
+            keywords = analysis_keywords(arguments, names)
+            given = keywords.pop("threads")
+            threads = thread_count(1 if cluster and given is None else given)
+            statistics = _statistics(destinations, forecast, state)
+            open_engine = _engine(Streams(staging.streams, threads), cluster)
+            observations = [one.observations for one in sets]
 
-        started = time.perf_counter()
-        keywords = analysis_keywords(arguments, list(map(str, ensemble.data_vars)))
-        with showing_progress("analysing"), _in_terms_of_files(arguments, forecast, sets):
-            result = analyze(
-                ensemble, [one.observations for one in sets], method,
-                rng=seed, out=None if storage.is_lazy else ensemble, **keywords,
-            )  # fmt: skip
-        analysed = time.perf_counter()
-        with showing_progress("writing"), destinations.writing("output") as targets:
-            forecast.copy_to(targets)
-            clipped = storage.write(forecast, targets, result, updated, keywords["bounds"])
-        # Most of a lazy analysis runs while it is written.
-        seconds = (time.perf_counter() if storage.is_lazy else analysed) - started
-        _write_others(destinations, result, forecast, sets, picture)
+            started = time.perf_counter()
+            settings = Settings.read(
+                state.container, observations, method, rng=seed, threads=threads, **keywords
+            )
+            with showing_progress("copying"):
+                bounds = {n: one.bounds for n, one in zip(names, settings.treatments, strict=True)}
+                staging.begin(targets, updated, bounds)
+            with flushing_meanwhile(targets):
+                with showing_progress("analysing"):
+                    result = run_analysis(state.container, settings, open_engine)
+                seconds = time.perf_counter() - started
+                with showing_progress("writing"):
+                    staging.end()
+        _write_others(destinations, result, forecast, sets, statistics)
         destinations.commit()
 
     lines = summary.forecast_lines(forecast, notes)
@@ -82,7 +96,9 @@ def _run(arguments: Namespace) -> list[str]:
     lines += summary.spread_lines(updated, result.diagnostics, forecast)
     lines.append(f"Wrote {', '.join(map(str, destinations.paths.values()))}")
     print("\n".join(lines), flush=True)
-    concerns += summary.concerns(sets, result.diagnostics, forecast, clipped)
+    concerns += summary.concerns(
+        sets, result.diagnostics, forecast, sum(result.ensemble, Counter())
+    )
     return concerns + summary.stale_members(destinations.stale)
 
 
@@ -98,56 +114,49 @@ def _seed(arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationS
     return seed
 
 
-def _open_storage(arguments: Namespace, stack: ExitStack) -> Storage:
+def _connect(arguments: Namespace, stack: ExitStack) -> Cluster | None:
     if arguments.workers is None and arguments.scheduler is None:
-        return Storage()
+        return None
     try:
-        from fastenkf.cli.analyze.cluster import ClusterStorage
+        from fastenkf.cli.analyze.cluster import Cluster
         from fastenkf.cli.analyze.connection import connect
     except ImportError:
         raise InputError(
             "--scheduler and --workers need Dask: pip install 'dask[array,distributed]'"
         ) from None
     client = stack.enter_context(connect(arguments.scheduler, arguments.workers))
-    return ClusterStorage(client, arguments.method, is_local=arguments.radius is not None)
+    return Cluster(client, is_local=arguments.scheduler is None)
 
 
-def _read_state(
-    arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationSet], storage: Storage
-) -> tuple[xr.Dataset, list[str]]:
-    """The ensemble to analyse, and which of its variables are to be written."""
-    bounded = [name for name, _ in arguments.bounds if name != EVERY]
-    for option, names in (("--variables", arguments.variables or []), ("--bounds", bounded)):
-        for name in names:
-            if name not in forecast.layouts:
-                raise InputError(
-                    f"{option} names {name!r}, but the forecast's fields are "
-                    f"{', '.join(forecast.layouts)}"
-                )
-    wanted = arguments.variables or list(forecast.layouts)
-    observed = {one.variable for one in sets}
-    needed = [name for name in forecast.layouts if name in wanted or name in observed]
-    forecast.find_undeclared_fills(needed)
-    arrays = storage.read(forecast, needed, sets)
-    # Terrain and other constants stay where they are, even under morphing and bounds.
-    updated = arguments.variables or [
-        name for name in wanted if name in bounded or storage.varies(arrays[name])
-    ]
-    if not updated:
-        raise InputError("the members are all the same, so there is no spread to analyse")
-    kept = {name: array for name, array in arrays.items() if name in updated or name in observed}
-    return forecast.dataset(kept), list(dict.fromkeys(updated))
+def _engine(streams: Streams, cluster: Cluster | None) -> Callable[[Container, Prepare], Engine]:
+    if cluster is None:
+        return partial(StreamingEngine, storage=streams)
+    size = cluster.block_bytes(streams.nbytes)
+    return partial(StreamingEngine, storage=streams, runner=cluster, block_bytes=size)
+
+
+def _statistics(
+    destinations: Destinations, forecast: EnsembleFiles, state: State
+) -> dict[str, Statistic]:
+    """Morphing's next reference is the mean, if it has none and no observation is used."""
+    flags = {"mean": "mean", "spread": "spread", "reference_out": "mean"}
+    streams = {name: state.staging.streams[name] for name in state.container.fields}
+    wanted = {what for flag, what in flags.items() if flag in destinations.paths}
+    return {what: Statistic(what, forecast, streams, destinations.workspace) for what in wanted}
 
 
 def _write_others(
     destinations: Destinations, result: Result, forecast: EnsembleFiles,
-    sets: list[ObservationSet], picture: Picture | None,
+    sets: list[ObservationSet], statistics: dict[str, Statistic],
 ) -> None:  # fmt: skip
     """The outputs beside the analysis."""
-    if picture:
+    for what in statistics.keys() & destinations.paths.keys():
+        with destinations.writing(what) as (path,):
+            statistics[what].write(path)
+    if "plot" in destinations.paths:
         try:
             with destinations.writing("plot") as (path,):
-                picture.save(path, result)
+                save_picture(result.plot, path)
         except Exception as error:  # whatever matplotlib raises must not cost the analysis
             reason = " ".join(str(error).split())
             warnings.warn(f"{destinations.paths['plot']} is not drawn: {reason}", stacklevel=1)
@@ -159,26 +168,17 @@ def _write_others(
         with destinations.writing("error_ensemble_out") as (path,):
             write_states(result.errors, path)
     if "reference_out" in destinations.paths:
-        reference = result.reference
-        if reference is None:  # none was given, and no observation was used
-            reference = result.ensemble.mean(MEMBER, keep_attrs=True)
         with destinations.writing("reference_out") as (path,):
-            write_states(reference, path)
+            if result.reference is None:
+                statistics["mean"].write(path)
+            else:
+                write_states(result.reference, path)
 
 
 @contextmanager
-def _in_terms_of_files(
-    arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationSet]
-) -> Iterator[None]:
+def _in_terms_of_files(forecast: EnsembleFiles, sets: list[ObservationSet]) -> Iterator[None]:
     """Adds to a refusal of the library the file at fault, or the way out."""
     try:
         yield
     except InputError as error:
-        message = summary.refusal(error, sets, forecast)
-        in_memory_only = (
-            arguments.method == "morphing" or arguments.resampling or arguments.error_ensemble
-        )
-        is_lazy = arguments.workers or arguments.scheduler
-        if error.kind == "memory" and not (in_memory_only or is_lazy):
-            message += "; --workers N analyses it block by block"
-        raise InputError(message) from None
+        raise InputError(summary.refusal(error, sets, forecast)) from None

@@ -15,7 +15,7 @@ from fastenkf.cli.analyze.flag_values import name_list
 
 PARTS = (observation_flags, settings, filters)
 INPUTS = ("forecast", *(flag for part in PARTS for flag in part.INPUTS))
-OUTPUTS = ("plot", "obs_out", *(flag for part in PARTS for flag in part.OUTPUTS))
+OUTPUTS = ("mean", "spread", "plot", "obs_out", *(flag for part in PARTS for flag in part.OUTPUTS))
 _EXAMPLE = """example:
   fastenkf analyze member*.nc --obs stations.csv --method letkf --radius 500km -o analysed"""
 
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_forecast(parser.add_argument_group("forecast").add_argument)
     for part in PARTS:
         part.add_arguments(parser)
-    larger = parser.add_argument_group("ensembles larger than memory, with Dask")
+    larger = parser.add_argument_group("several processes or machines, with Dask")
     _add_cluster(larger.add_mutually_exclusive_group().add_argument)
 
 
@@ -43,6 +43,8 @@ def _add_output(add: Callable[..., object]) -> None:
     add("-o", "--output", required=True, type=Path, metavar="OUT",
         help="the analysis: a file, or a folder if there is one file per member")
     add("--overwrite", action="store_true", help="replace files that exist")
+    add("--mean", type=Path, metavar="FILE", help="write the mean of the analysed members")
+    add("--spread", type=Path, metavar="FILE", help="write their standard deviation")
     add("--plot", type=Path, metavar="FILE", help="draw maps of the increment and the stations")
     add("--obs-out", type=Path, metavar="FILE",
         help="write a CSV with value, forecast, analysis and status of each observation")

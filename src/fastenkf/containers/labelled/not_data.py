@@ -60,6 +60,12 @@ class Placeholders:
         unpacked = np.unpackbits(self.bits[tuple(outer)], axis=-1, count=self.shape[-1])
         return unpacked[..., last].view(bool)
 
+    def at(self, index: Array) -> Array:
+        """The mask at flat indices in a member."""
+        rows, columns = np.divmod(index, self.shape[-1])
+        found = self.bits.reshape(-1, self.bits.shape[-1])[rows, columns >> 3]
+        return (found >> (7 - (columns & 7)) & 1).astype(bool)
+
 
 def is_flag(attrs: Mapping[Any, Any]) -> bool:
     """Whether a variable holds codes, which cannot be averaged, whatever its type."""
@@ -113,18 +119,26 @@ def find_placeholders(
     return None if bits is None else Placeholders(shape, bits, tuple(sorted(seen)))
 
 
-def blank_stray_marks(values: Array) -> None:
+def may_hold_marks(low: float, high: float) -> bool:
+    """Whether `blank_stray_marks` could find any in values with these extremes."""
+    return (low <= -999 or high > 1e19) and bool(_is_mark(np.array([low, high])).any())
+
+
+def blank_stray_marks(values: Array) -> bool:
     """Put NaN where one member's values end in a usual mark, far from all the others.
 
-    This finds the mark that only some members hold, which must not pass for a value.
+    This finds the mark that only some members hold, which must not pass for a value. Returns
+    whether there was any.
     """
+    found = False
     for extreme in (np.fmin, np.fmax):
         end = extreme.reduce(values, axis=None, initial=0)
-        if not -999 < end < 1e19 and _is_mark(np.array([end])):
+        if may_hold_marks(end, end):
             marked = values == end
             rest = values[~marked & ~np.isnan(values)].astype(np.float64)
             if not rest.size or np.abs(rest - end).min() > np.ptp(rest):
-                values[marked] = np.nan
+                values[marked], found = np.nan, True
+    return found
 
 
 class _Rules:
