@@ -1,6 +1,6 @@
 """The one call."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,14 @@ import numpy as np
 from fastenkf._support.errors import InputError
 from fastenkf.analysis import Result
 from fastenkf.analysis.inflation import Inflation
-from fastenkf.analysis.settings import Settings, as_sets
+from fastenkf.analysis.parameters import OwnParameters, Parameters
+from fastenkf.analysis.settings import Settings, as_sets, read_names
 from fastenkf.analysis.steps import run_analysis, run_prediction
-from fastenkf.containers import Container, open_container
-from fastenkf.engines.base import Engine, Prepare
+from fastenkf.containers import Container, is_labelled, open_container
+from fastenkf.engines.base import OpenEngine
 from fastenkf.engines.memory import MemoryEngine
 from fastenkf.grid import Grid
+from fastenkf.grid.levels import Levels
 from fastenkf.methods.base import Method
 from fastenkf.observations import Observations
 
@@ -28,6 +30,7 @@ def analyze(
     method: Method,
     *,
     grid: Grid | Mapping[str, Grid] | None = None,
+    levels: Levels | Sequence[Levels] | Mapping[str, Any] | None = None,
     inflation: Inflations | Mapping[str, Inflations] = None,
     bounds: Bounds | Mapping[str, Bounds] | None = None,
     qc: float | None = None,
@@ -35,6 +38,8 @@ def analyze(
     threads: int | None = None,
     out: Any = None,
     log: Sequence[str] | None = None,
+    parameters: Sequence[str] | None = None,
+    failed: str = "raise",
 ) -> Result:
     """Correct a forecast ensemble with observations.
 
@@ -51,6 +56,9 @@ def analyze(
     grid
         One grid, or one per variable. By default it is read from xarray's coordinates, or has
         unit spacing over all axes after the first.
+    levels
+        `Levels`, a list of several kinds, or a mapping of variable to those. By default they are
+        read from xarray's attributes.
     inflation
         A number, which multiplies the forecast deviations everywhere; or `RTPS` or `RTPP`; or a
         list of those, applied in turn; or a mapping of variable to any of these.
@@ -67,6 +75,13 @@ def analyze(
         Where to write; `out=ensemble` works in place. Otherwise no input is changed.
     log
         Positive variables to analyse as logarithms, so that they stay positive.
+    parameters
+        Variables `(members, ...)` that have no place, such as a model's constants. A local filter
+        gives them the mean of its updates at the observations. `inflation` and `bounds` hold for
+        them only where a mapping names them.
+    failed
+        "skip" analyses without the members that hold NaN or infinity where others do not, replaces
+        them by draws from the analysis, and lists them in `diagnostics.failed`.
 
     Raises
     ------
@@ -79,14 +94,15 @@ def analyze(
     >>> fe.analyze(members, fe.FieldObs([2.0], std=1.0), fe.ETKF()).ensemble.round(2).ravel()
     array([0.29, 1.  , 1.71])
     """
-    container = open_container(ensemble, grid)
+    container, own = open_ensemble(ensemble, grid, levels, parameters, out)
     if container.is_lazy and threads is None:
         threads = 1
     settings = Settings.read(
         container, observations, method,
         inflation=inflation, bounds=bounds, qc=qc, rng=rng, threads=threads, log=log,
+        parameters=own, failed=failed,
     )  # fmt: skip
-    return run_analysis(container, settings, _engine_for(container, out))
+    return run_analysis(container, settings, engine_for(container, out))
 
 
 def predict(
@@ -94,6 +110,7 @@ def predict(
     observations: Observations | Sequence[Observations],
     *,
     grid: Grid | Mapping[str, Grid] | None = None,
+    levels: Levels | Sequence[Levels] | Mapping[str, Any] | None = None,
 ) -> Any:
     """What each member predicts: `(members, p)` for one set, and a list of those for a list.
 
@@ -102,7 +119,7 @@ def predict(
 
     Parameters
     ----------
-    ensemble, observations, grid
+    ensemble, observations, grid, levels
         As for `analyze`. The observations' values and errors play no part.
 
     Examples
@@ -112,12 +129,33 @@ def predict(
     array([[ 1., nan],
            [ 3., nan]])
     """
-    container = open_container(ensemble, grid)
-    predicted = run_prediction(container, as_sets(observations), _engine_for(container, None))
+    container = open_container(ensemble, grid, levels)
+    predicted = run_prediction(container, as_sets(observations), engine_for(container, None))
     return predicted if isinstance(observations, (list, tuple)) else predicted[0]
 
 
-def _engine_for(container: Container, out: Any) -> Callable[[Container, Prepare], Engine]:
+def open_ensemble(
+    ensemble: Any, grid: Any, levels: Any, parameters: Any, out: Any = None
+) -> tuple[Container, Parameters | None]:
+    """The fields of the caller's ensemble, and apart from them the `parameters` that it names."""
+    names = read_names("parameters", parameters, ensemble if isinstance(ensemble, Mapping) else [])
+    if not names:
+        return open_container(ensemble, grid, levels), None
+    if is_labelled(ensemble):
+        fields = ensemble.drop_vars(names)
+    else:
+        fields = {name: one for name, one in ensemble.items() if name not in names}
+    if not len(fields):
+        raise InputError(
+            "every variable is named in parameters; without a field to place the observations on, "
+            "leave parameters out and give PredictedObs to a global filter",
+            argument="parameters",
+        )
+    container = open_container(fields, grid, levels)
+    return container, OwnParameters(ensemble, names, container, out)
+
+
+def engine_for(container: Container, out: Any) -> OpenEngine:
     if not container.is_lazy:
         return partial(MemoryEngine, out=out)
     if out is not None:

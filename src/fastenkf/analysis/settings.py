@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastenkf._support.errors import InputError, check_positive
+from fastenkf._support.errors import InputError, check_choice, check_positive
 from fastenkf._support.parallel import thread_count
 from fastenkf._support.statistics import as_generator
 from fastenkf.analysis.bounds import read_bounds
 from fastenkf.analysis.inflation import read_inflation
+from fastenkf.analysis.parameters import Parameters
 from fastenkf.analysis.scales import Circle, Logarithm, Scale
 from fastenkf.analysis.treatment import Treatment, Treatments
 from fastenkf.containers import Container
@@ -30,29 +31,44 @@ class Settings:
     qc: float | None
     rng: np.random.Generator
     threads: int
+    skips_failed: bool
+    parameters: Parameters | None
+    parameter_treatments: Treatments
 
     @classmethod
     def read(
         cls, container: Container, observations: Any, method: Any, *,
         inflation: Any = None, bounds: Any = None, qc: Any = None, rng: Any = None,
-        threads: Any = None, log: Any = None,
+        threads: Any = None, log: Any = None, failed: Any = "raise",
+        parameters: Parameters | None = None,
     ) -> Settings:  # fmt: skip
         if not isinstance(method, Method):
             raise InputError(
                 f"method must be a filter such as SpectralEnKF(), not {method!r}", argument="method"
             )
+        check_choice("failed", failed, ("raise", "skip"))
         fields, threads = container.fields, thread_count(threads)
-        inflations = _by_variable("inflation", inflation, fields, read_inflation)
-        limits = _by_variable("bounds", bounds, fields, read_bounds)
+        placeless = list(parameters.values) if parameters else []
+        names = [*fields, *placeless]
+        inflations = _by_variable("inflation", inflation, names, read_inflation)
+        limits = _by_variable("bounds", bounds, names, read_bounds)
+        # What holds for the fields is not meant for a constant in other units.
+        if not isinstance(inflation, Mapping):
+            inflations.update(dict.fromkeys(placeless, (1.0, ())))
+        if not isinstance(bounds, Mapping):
+            limits.update(dict.fromkeys(placeless))
         scales: dict[str, Scale] = {n: Circle(f.period) for n, f in fields.items() if f.period}
-        scales.update(dict.fromkeys(read_names("log", log, fields), Logarithm()))
-        treatments = Treatments(
-            Treatment(*inflations[name], limits[name], scales.get(name), threads) for name in fields
-        )
+        scales.update(dict.fromkeys(read_names("log", log, names), Logarithm()))
+
+        def treatment(name: str) -> Treatment:
+            return Treatment(*inflations[name], limits[name], scales.get(name), threads)
+
         return cls(
-            [container.align(one) for one in as_sets(observations)], method, treatments,
+            [container.align(one) for one in as_sets(observations)], method,
+            Treatments(map(treatment, fields)),
             None if qc is None else check_positive("qc", qc, allow_infinite=True),
-            as_generator(rng), threads,
+            as_generator(rng), threads, failed == "skip",
+            parameters, Treatments(map(treatment, placeless)),
         )  # fmt: skip
 
 

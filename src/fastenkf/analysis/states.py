@@ -20,8 +20,9 @@ _RETURNED = ("reference", "errors")
 
 
 class States:
-    def __init__(self, container: Container, forecast: Forecast) -> None:
-        self._container, self._forecast = container, forecast
+    def __init__(self, container: Container, forecast: Forecast, kept: Array | None = None) -> None:
+        """`kept` are the members that the forecast holds, if not all."""
+        self._container, self._forecast, self._kept = container, forecast, kept
 
     def as_ensemble(self, sample: Sampler) -> Any:
         """All that `sample` reads, read-only, for the caller's operator."""
@@ -41,7 +42,10 @@ class States:
         states: list[Array] = []
         for variable in self._forecast.variables:
             values = as_floats(what, arrays[variable.name], variable.dtype)
-            one = self._container.fields[variable.name].values.shape[1:]
+            whole = self._container.fields[variable.name].values.shape
+            if what == "errors" and self._kept is not None and values.shape == whole:
+                values = values[self._kept]
+            one = whole[1:]
             count = 1 if single else len(states[0] if states else np.atleast_1d(values))
             expected = one if single else (count, *one)
             if values.shape != expected:

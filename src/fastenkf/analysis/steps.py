@@ -15,73 +15,154 @@ from fastenkf._support.errors import InputError
 from fastenkf.analysis import Result
 from fastenkf.analysis.binding import Bound, bind
 from fastenkf.analysis.diagnostics import Diagnostics, Status, normalised_misfit
+from fastenkf.analysis.failed import Survivors, SurvivorsEngine, find_failed
 from fastenkf.analysis.finishing import Finishing
+from fastenkf.analysis.parameters import ParameterUpdate
 from fastenkf.analysis.scales import Circle
 from fastenkf.analysis.settings import Settings
 from fastenkf.analysis.states import KeepStates, States
 from fastenkf.analysis.treatment import Treatment, Treatments
 from fastenkf.containers import Container
-from fastenkf.engines.base import Done, Engine, Prepare, Work
-from fastenkf.methods.base import Update, has_own_update
+from fastenkf.engines.base import Done, Engine, OpenEngine, Work
+from fastenkf.engines.memory import MemoryEngine
+from fastenkf.methods.base import Method, Update, has_own_update
 from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.regridding import solve_on_any_grids
 from fastenkf.observations import FieldObs, Observations
-from fastenkf.observations.operators import Opaque
+from fastenkf.observations.operators import Opaque, Sampler
 
 
-def run_analysis(
-    container: Container, settings: Settings, open_engine: Callable[[Container, Prepare], Engine]
-) -> Result:
-    method, treatments = settings.method, settings.treatments
-    engine = open_engine(container, treatments.prepare)
-    if has_own_update(method) and not engine.holds_all:
-        raise InputError(
-            f"{type(method).__name__} has an _update of its own, which needs the whole ensemble; "
-            "give it a _solve instead, or analyse the ensemble in memory",
-            argument="method",
-        )
-    states = States(container, engine)
-    bound = bind(settings.sets, engine, treatments, states.as_ensemble)
-    finishing = Finishing(engine.variables, treatments, bound)
-    accepted = _accept(bound, settings)
-    own = {what: states.read(what, given) for what, given in method._states().items()}
-    for number, scale in treatments.scales.items():
-        for what in own.keys() - {"errors"}:
-            own[what][number] = np.nan_to_num(scale.forward(own[what][number]), neginf=0)
+def run_analysis(container: Container, settings: Settings, open_engine: OpenEngine) -> Result:
+    analysis = Analysis(container, settings, open_engine)
+    return analysis.apply(analysis.solve(settings.method, analysis.problem))
 
-    update: Update = KeepStates(own)
-    if accepted:
-        given = sum(one.status.size for one in bound)
-        problem = Problem(engine, accepted, settings.rng, settings.threads, own, given)
-        update = solve_on_any_grids(method, problem)
+
+class Analysis:
+    """An ensemble with its observations placed. A cycle tunes and smooths between the steps."""
+
+    def __init__(self, container: Container, settings: Settings, open_engine: OpenEngine) -> None:
+        self.container, self.settings = container, settings
+        method, treatments, sets = settings.method, settings.treatments, settings.sets
+        self._survivors = _find_survivors(container, settings, open_engine)
+        self.engine = engine = self._open(container, treatments, open_engine)
+        if has_own_update(method) and not engine.holds_all:
+            raise InputError(
+                f"{type(method).__name__} has an _update of its own, which needs the whole "
+                "ensemble; give it a _solve instead, or analyse the ensemble in memory",
+                argument="method",
+            )
+        self._states = States(container, engine, self._survivors.kept if self._survivors else None)
+        own = {what: self._states.read(what, given) for what, given in method._states().items()}
+        for number, scale in treatments.scales.items():
+            for what in own.keys() - {"errors"}:
+                own[what][number] = np.nan_to_num(scale.forward(own[what][number]), neginf=0)
+        # The parameters as the caller's operator sees them: first the forecast, then the analysis.
+        self.parameters = dict(settings.parameters.values) if settings.parameters else {}
+        if survivors := self._survivors:
+            sets = list(map(survivors.among, sets))
+        self.bound = bind(sets, engine, treatments, self._as_ensemble)
+        self._finishing = Finishing(engine.variables, treatments, self.bound)
+        accepted, given = _accept(self.bound, settings), sum(b.status.size for b in self.bound)
+        self.problem = Problem(engine, accepted, settings.rng, settings.threads, own, given)
+
+    def solve(self, method: Method, problem: Problem) -> Update:
+        if problem.observations:
+            return solve_on_any_grids(method, problem)
+        return KeepStates(problem.states)
+
+    def apply(self, update: Update, of_parameters: Update | None = None) -> Result:
+        settings, engine, finishing = self.settings, self.engine, self._finishing
+        spreads: tuple[dict[str, float], ...] = ({}, {})
+        if parameters := settings.parameters:
+            rows, report = self.carry(
+                of_parameters or ParameterUpdate(update, self.problem),
+                parameters.container, settings.parameter_treatments, MemoryEngine,
+            )  # fmt: skip
+            self.parameters, found = parameters.shaped(rows), report()
+            spreads = found.spread_before, found.spread_after
+        may_fail = partial(_may_fail, engine, self.bound)
+        applied = engine.apply(_work(update, finishing, settings.treatments, may_fail))
+
+        counts, numbers = update.counts, [one.number for one in self.problem.observations]
+        dfs = {} if update.dfs is None else dict(zip(numbers, map(float, update.dfs), strict=True))
+        findings = dict(update.findings)
+        known = {"radius": findings.pop("radius", None), "failed": self.failed}
+
+        def summarise(done: Sequence[Done]) -> Diagnostics:
+            found = finishing.diagnostics(counts, dfs, done)
+            found.spread_before.update(spreads[0])
+            found.spread_after.update(spreads[1])
+            vars(found).update(known)
+            return found
+
+        diagnostics: Diagnostics
+        if engine.is_lazy:
+            from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
+
+            statuses = [one.status for one in self.bound]
+            diagnostics = LazyDiagnostics(applied.done, summarise, statuses)
+            vars(diagnostics).update(known)
+        else:
+            diagnostics = summarise(applied.done)
+        outputs = {what: self._states.restore(what, one) for what, one in applied.outputs.items()}
+        engine.close()
+        if self._survivors:
+            settings.rng.random()  # so that the next failure meets other draws
+        ensemble = applied.ensemble
+        if parameters:
+            ensemble = parameters.deliver(ensemble, self.parameters)
+        return Result(ensemble, diagnostics, **outputs, **findings)
+
+    def carry(
+        self, update: Update, container: Container, treatments: Treatments, open_engine: OpenEngine
+    ) -> tuple[Any, Callable[[], Diagnostics]]:
+        """The analysis of other values of the same members, and a way to their spreads."""
+        engine = self._open(container, treatments, open_engine)
+        finishing = Finishing(engine.variables, treatments, [])
+        applied = engine.apply(_work(update, finishing, treatments, lambda: True))
+        return applied.ensemble, partial(finishing.diagnostics, {}, {}, applied.done)
+
+    @property
+    def failed(self) -> tuple[int, ...]:
+        return tuple(self._survivors.failed.tolist()) if self._survivors else ()
+
+    def _open(
+        self, container: Container, treatments: Treatments, open_engine: OpenEngine
+    ) -> Engine:
+        if self._survivors:
+            return SurvivorsEngine(container, treatments, open_engine, self._survivors)
+        return open_engine(container, treatments.prepare)
+
+    def _as_ensemble(self, sample: Sampler) -> Any:
+        ensemble = self._states.as_ensemble(sample)
+        if not self.settings.parameters:
+            return ensemble
+        rows = self._survivors.kept if self._survivors else slice(None)
+        values = {name: one[rows].copy() for name, one in self.parameters.items()}
+        return self.settings.parameters.beside(ensemble, values)
+
+
+def _find_survivors(
+    container: Container, settings: Settings, open_engine: OpenEngine
+) -> Survivors | None:
+    if not settings.skips_failed:
+        return None
+    has_failed = find_failed(container, open_engine)
+    if settings.parameters:
+        has_failed |= find_failed(settings.parameters.container, MemoryEngine)
+    return Survivors.of(has_failed, settings.rng) if has_failed.any() else None
+
+
+def _work(
+    update: Update, finishing: Finishing, treatments: Treatments, may_fail: Callable[[], bool]
+) -> Work:
     keeps_forecast = any(one.keeps_forecast for one in treatments)
-    may_fail = partial(_may_fail, engine, bound)
-    applied = engine.apply(Work(update, finishing.finish_for, keeps_forecast, may_fail))
-
-    counts, numbers = update.counts, [one.number for one in accepted]
-    dfs = {} if update.dfs is None else dict(zip(numbers, map(float, update.dfs), strict=True))
-    findings = dict(update.findings)
-    known = {"radius": findings.pop("radius", None)}
-
-    def summarise(done: Sequence[Done]) -> Diagnostics:
-        return replace(finishing.diagnostics(counts, dfs, done), **known)
-
-    diagnostics: Diagnostics
-    if engine.is_lazy:
-        from fastenkf.analysis.lazy_diagnostics import LazyDiagnostics
-
-        diagnostics = LazyDiagnostics(applied.done, summarise, [one.status for one in bound])
-        vars(diagnostics).update(known)
-    else:
-        diagnostics = summarise(applied.done)
-    outputs = {what: states.restore(what, arrays) for what, arrays in applied.outputs.items()}
-    return Result(applied.ensemble, diagnostics, **outputs, **findings)
+    return Work(update, finishing.finish_for, keeps_forecast, may_fail)
 
 
 def run_prediction(
-    container: Container, sets: Sequence[Observations],
-    open_engine: Callable[[Container, Prepare], Engine],
-) -> list[Array]:  # fmt: skip
+    container: Container, sets: Sequence[Observations], open_engine: OpenEngine
+) -> list[Array]:
     """Each set's `(members, p)`, NaN where it cannot be predicted. Values and errors are unused."""
     fields = container.fields.values()
     treatments = Treatments(Treatment(scale=Circle(f.period) if f.period else None) for f in fields)

@@ -65,6 +65,12 @@ class Engine(Forecast):
     def apply(self, work: Work) -> Applied:
         """Pass every value through the work, once."""
 
+    def close(self) -> None:
+        """Write what `apply` has held back from the caller's arrays until nothing could fail."""
+
+
+OpenEngine: TypeAlias = Callable[[Container, Prepare], Engine]
+
 
 class FetchingEngine(Engine):
     """An engine that keeps the ensemble elsewhere, and holds only what the observations read."""

@@ -42,7 +42,8 @@ class MemoryEngine(HeldForecast, Engine):
             block.analysis = self._destination(block, work.keeps_forecast, spare_input)
         done = run(work.update, blocks, [work.finish_for(block.region) for block in blocks])
         outputs = {name: [block.outputs[name] for block in blocks] for name in work.update.outputs}
-        return Applied(self._restored(), outputs, [done])
+        ensemble = self.container.restore(self._arrays()) if self._out is None else self._out
+        return Applied(ensemble, outputs, [done])
 
     def _is_input(self, array: Array) -> bool:
         return any(np.may_share_memory(array, block.stored) for block in self.held)
@@ -51,18 +52,18 @@ class MemoryEngine(HeldForecast, Engine):
         forecast, target = block.forecast, self._targets.get(block.name)
         if not keep_forecast and not np.may_share_memory(forecast, block.stored):
             return forecast
-        if target is not None and _is_plain(target):
+        if target is not None and target.size == forecast.size and _is_plain(target):
             if not self._is_input(target):
                 return np.asarray(target).reshape(forecast.shape)
             if not spare_input and _address(target) == _address(forecast):
                 return forecast
         return empty_aligned(forecast.shape, forecast.dtype)
 
-    def _restored(self) -> Any:
-        """The analysis in the caller's type."""
-        arrays = {b.name: remask(b.analysis.reshape(b.stored.shape), b.stored) for b in self.held}
-        if self._out is None:
-            return self.container.restore(arrays)
+    def _arrays(self) -> dict[str, Array]:
+        return {b.name: remask(b.analysis.reshape(b.stored.shape), b.stored) for b in self.held}
+
+    def close(self) -> None:
+        arrays = self._arrays() if self._targets else {}
         for name, target in self._targets.items():
             if _address(target) != _address(arrays[name]):
                 np.asarray(target)[...] = arrays[name]
@@ -70,7 +71,6 @@ class MemoryEngine(HeldForecast, Engine):
                     target.mask = np.ma.getmaskarray(arrays[name])
                 elif np.ma.is_masked(arrays[name]):
                     target[np.ma.getmaskarray(arrays[name])] = np.nan
-        return self._out
 
 
 def _read_out(container: Container, out: Any) -> dict[str, Array]:

@@ -53,6 +53,10 @@ class Update(ABC):
         """The same update, ready to meet each point many times, as when layers are streamed."""
         return self
 
+    def placeless(self, values: Array) -> Array | None:
+        """The analysis of parameters `(members, k)`; None if it needs to know where values lie."""
+        return None
+
 
 class KeepForecast(Update):
     """The update without observations."""
