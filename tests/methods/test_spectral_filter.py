@@ -299,10 +299,15 @@ def test_the_perturbations_have_the_error_covariance(basis, kind, center, rng):
     assert offset < 1e-8 if center else 0.5 < offset < 1.6
 
 
-def test_too_few_members_for_the_observed_layers_give_a_warning(rng):
-    x = plain.correlated_members(rng, 4, 3, (16,))
-    with pytest.warns(RuntimeWarning, match="4 members are few for 3 layers"):
-        fe.analyze(x, fe.FieldObs(x[0], 1.0), fe.SpectralEnKF(smoothing=1), grid=fe.Grid(16))
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("gap", [0, 5])
+def test_too_few_members_for_the_observed_layers_give_a_warning(gap, rng):
+    x, y = plain.correlated_members(rng, 7, 3, (16,)), rng.standard_normal((3, 16))
+    y[:, :gap] = np.nan
+    call = fe.FieldObs(y, 1.0), fe.SpectralEnKF(smoothing=1)
+    fe.analyze(x, *call, grid=fe.Grid(16))
+    with pytest.warns(RuntimeWarning, match="6 members are few for 3 layers"):
+        fe.analyze(x[:6], *call, grid=fe.Grid(16))
 
 
 RING = np.where(np.eye(4) > 0, np.nan, 1.0)

@@ -19,7 +19,14 @@ __all__ = ["Transform", "get"]
 
 
 class Transform:
-    """An orthonormal transform over the trailing axes, from `get`. It keeps shape and precision."""
+    """An orthonormal transform over the trailing axes, from `get`. It keeps shape and precision.
+
+    Examples
+    --------
+    >>> transform, fields = fe.transforms.get("db4", (16, 24)), fe.random_field((16, 24), 3, rng=0)
+    >>> np.allclose(transform.inverse(transform.forward(fields)), fields)
+    True
+    """
 
     def __init__(self, basis: Basis) -> None:
         self._basis = basis
@@ -57,6 +64,11 @@ def get(basis: str | Wavelet, shape: int | Sequence[int]) -> Transform:
         `norm="ortho"`; or a wavelet's name or a `Wavelet`, laid out as by `pywt.coeffs_to_array`.
     shape
         The shape of one field.
+
+    Examples
+    --------
+    >>> fe.transforms.get("haar", 2).forward([3.0, 1.0]) * np.sqrt(2)
+    array([4., 2.])
     """
     check_basis(basis)
     return Transform(shifted_bases(basis, Grid(shape).shape)[0])

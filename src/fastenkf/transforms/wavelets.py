@@ -28,6 +28,11 @@ class Wavelet:
         Transform each axis fully in turn, rather than the pyramid of `pywt.wavedecn`.
     shifts
         Average the covariance over this many grids, rolled by 0, 1, … points along every axis.
+
+    Examples
+    --------
+    >>> fe.SpectralEnKF(fe.Wavelet("coif2", levels=3, shifts=4)).basis.shifts
+    4
     """
 
     name: str

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 from fastenkf._support.errors import InputError
@@ -42,6 +41,13 @@ class SpectralEnKF(SpectralSettings, Method):
         Whether observations of one variable or level correct the others.
     tolerance
         Conjugate gradients stop when no residual exceeds this share of a typical innovation.
+
+    Examples
+    --------
+    >>> truth, *members = fe.random_field((32, 48), 6, rng=0)
+    >>> result = fe.analyze(members, fe.FieldObs(truth, std=0.1), fe.SpectralEnKF("dct"), rng=1)
+    >>> bool(np.std(result.ensemble.mean(axis=0) - truth) < 0.1)
+    True
     """
 
     @property
@@ -61,8 +67,7 @@ class SpectralEnKF(SpectralSettings, Method):
         sources = whole_sources(problem, bases[0]) if len(bases) == 1 else None
         if sources is not None:
             sources = [source for source in sources if source.layer.varies]
-            if self.cross_covariance:
-                self._warn_if_unstable(len({source.layer for source in sources}), problem.members)
+            self._warn_if_unstable(len({source.layer for source in sources}), problem.members)
             return WholeFields(problem, sources, bases[0], self)
         if self.update == "sqrt":
             raise InputError(
@@ -70,12 +75,3 @@ class SpectralEnKF(SpectralSettings, Method):
                 "or a spectrum, and no wavelet shifts; use update='perturbed'"
             )
         return solve_any_operator(problem, bases, self)
-
-    def _warn_if_unstable(self, observed: int, members: int) -> None:
-        if self.smoothing == 1 and observed > 1 and members <= 2 * observed:
-            warnings.warn(
-                f"{members} members are few for {observed} layers observed at once with "
-                "smoothing=1, and a cycled filter may diverge; raise smoothing",
-                RuntimeWarning,
-                stacklevel=2,
-            )

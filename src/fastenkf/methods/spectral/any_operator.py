@@ -40,6 +40,8 @@ def solve_any_operator(
     observed = list(dict.fromkeys(part.layer for part in parts if part.layer.varies))
     if not observed:
         return KeepForecast()
+    imaged = {part.layer for part in parts if part.matrix is None and part.layer.varies}
+    settings._warn_if_unstable(len(imaged), problem.members)
     fields = len(observed) * len(bases) * (4 * problem.members + 3 * len(observed))
     require_memory(f"observing {len(observed)} layers at once", 8 * fields * size)
     z = [[deviations(basis, layer, threads) for layer in observed] for basis in bases]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 
 from fastenkf._support.errors import InputError, check_choice, check_count, check_positive
@@ -30,3 +31,13 @@ class SpectralSettings:
         check_choice("partial", self.partial, ("exact", "augmented", "subdomain"))
         if check_positive("tolerance", self.tolerance) >= 1:
             raise InputError(f"tolerance must be below 1, not {self.tolerance!r}")
+
+    def _warn_if_unstable(self, fields: int, members: int) -> None:
+        """`fields` is the number of layers that images observe, whole or with gaps."""
+        if self.cross_covariance and self.smoothing == 1 and fields > 1 and members <= 2 * fields:
+            warnings.warn(
+                f"{members} members are few for {fields} layers observed at once with "
+                "smoothing=1, and a cycled filter may diverge; raise smoothing",
+                RuntimeWarning,
+                stacklevel=2,
+            )
