@@ -210,3 +210,10 @@ def test_placeholders_are_left_out_and_given_back(globe, how):
     found = fe.analyze(filled, station, method, inflation=1.1, out=out).ensemble.compute()
     assert type(found.t.data) is np.ndarray
     xr.testing.assert_allclose(found, expected)
+
+
+def test_a_gap_in_one_copy_of_an_images_meridian_hides_nothing(globe):
+    image = globe.t[0, 0]
+    twice = xr.concat([image, image[:, :1].assign_coords(lon=[360.0]) * np.nan], "lon")
+    fit = fe.analyze(globe, fe.FieldObs(twice, 1.0), fe.ETKF()).diagnostics.observations[0]
+    assert fit.used == image.size

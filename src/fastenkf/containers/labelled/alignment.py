@@ -38,15 +38,17 @@ def align_stations(given: Located, layout: Layout) -> Located:
     return replace(given, coords=layout.plane.from_degrees(np.column_stack([lat, lon])))
 
 
-def align_field(given: FieldObs, layout: Layout) -> FieldObs:
+def align_field(given: FieldObs, layout: Layout, own_levels: bool = True) -> FieldObs:
     """`given` with plain values in the order of `layout`. Points that it lacks are gaps.
 
     Plain values are taken to have their axes in the order in which the variable is stored.
+    Without `own_levels`, a `level` refers to other levels than the layout's.
     """
     if not isinstance(given.values, xr.DataArray):
         return _align_plain(given, layout)
     image = Image(given.values)
-    if given.level is not None and (given.level_units or isinstance(given.level, str)):
+    is_a_layer = own_levels and not given.level_units and not isinstance(given.level, str)
+    if given.level is not None and not is_a_layer:
         # The analysis finds such a level, which may lie between the layers.
         flat = replace(layout, layer_dims=(), layer_shape=(), level_name=None, levels=None)
         return replace(align_field(replace(given, level=None), flat), level=given.level)
@@ -59,8 +61,15 @@ def align_field(given: FieldObs, layout: Layout) -> FieldObs:
         raise type(error)(f"the image of {given.variable!r} {error}") from None
     dims = [dim for dim, _ in matches if dim is not None] + list(plane_dims)
     extra = _spare_dims(given, dims, layout)
+    if len(points) > 1 and np.bincount(points + 1)[1:].max(initial=0) > 1:
+        pixels = given.values.notnull().transpose(*extra, *dims).values.reshape(-1, len(points))
+        points = _once(points, pixels.any(axis=0))
     targets, shape, level = [index for _, index in matches], layout.layer_shape, None
-    if layout.level_dim is not None and np.prod(shape) == layout.axes[layout.level_dim].size:
+    if (
+        own_levels
+        and layout.level_dim is not None
+        and np.prod(shape) == layout.axes[layout.level_dim].size
+    ):
         assert layout.levels is not None
         axis = layout.layer_dims.index(layout.level_dim)
         if len(hit := targets[axis][targets[axis] >= 0]) == 1:
@@ -152,6 +161,14 @@ def _like(std: object, values: xr.DataArray) -> xr.Variable:
     except ValueError:
         shape = np.shape(std)  # type: ignore[call-overload]
         raise InputError(f"std has shape {shape}, but values has shape {values.shape}") from None
+
+
+def _once(points: Array, is_seen: Array) -> Array:
+    """Of pixels at the same point, as on a repeated meridian, the first that has a value."""
+    seen, kept = np.flatnonzero(is_seen), np.full(len(points), -1)
+    first = seen[np.unique(points[seen], return_index=True)[1]]
+    kept[first] = points[first]
+    return kept
 
 
 def _scatter(values: Array, targets: list[Array], shape: tuple[int, ...]) -> Array:

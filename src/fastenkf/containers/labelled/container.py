@@ -125,7 +125,7 @@ class LabelledContainer(Container):
             _check_units(name, units_of(values), layout.units)
         if isinstance(observations, PointObs):
             return align_stations(observations, layout)
-        return align_field(observations, layout)
+        return align_field(observations, layout, name not in self.given_levels)
 
     def vertical(self, name: str) -> Vertical:
         if name in self.given_levels or name not in self.layouts:
