@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,19 @@ class Frame:
             return None if self.scale or variable.levels is None else variable.levels[region.layers]
         found = self._in_unit(found)
         return found[:, 0] if found.shape[1] == 1 else found
+
+    def restrict(self, regions: Sequence[Region]) -> Frame | RegionLevels:
+        """What these regions need, without the mean fields of the whole domain."""
+        if not any(one and one.grid for one in (self._reference, *self._coordinates.values())):
+            return self
+        shared, found = dict[Any, Array | None](), RegionLevels()
+        for region in regions:
+            name, *place = key = _key(region)
+            alike = self._coordinates.get(name, name), region.variable.grid, *place
+            if alike not in shared:
+                shared[alike] = self.of_region(region)
+            found[key] = shared[alike]
+        return found
 
     def of_observations(self, observed: Observed) -> Array:
         """`(p,)`"""
@@ -234,6 +248,16 @@ class Frame:
             problem = "vertical_radius in lnp needs air pressure; give one like '200dbar'"
             raise InputError(problem, argument="vertical_radius")
         return linear * ((measure.unit if measure.kind == "pressure" else 1.0) / unit)
+
+
+class RegionLevels(dict[Any, Array | None]):
+    def of_region(self, region: Region) -> Array | None:
+        return self[_key(region)]
+
+
+def _key(region: Region) -> tuple[str, bytes, bytes]:
+    layers, points = (np.asarray(one if one is not None else (), np.int64) for one in region[1:])
+    return region.variable.name, layers.tobytes(), blake2b(points.tobytes()).digest()
 
 
 def _follows_terrain(coordinate: Coordinate) -> bool:
