@@ -11,13 +11,14 @@ import pyfftw
 import pytest
 from local_cases import Case
 from morphing_cases import smooth_map
+from sizes import sized
 
 import fastenkf as fe
 from fastenkf._kernels.registration import linearize
 from fastenkf._support.statistics import moments
 from fastenkf.compat.esmda import ESMDA
 
-SIDE = 768
+SIDE = sized(768, 8)
 
 
 @pytest.fixture
@@ -32,7 +33,7 @@ def against_peak(compare):
 
 @pytest.fixture
 def members():
-    return np.random.default_rng(0).standard_normal((32, 512, 512))
+    return np.random.default_rng(0).standard_normal((sized(32, 2), 512, 512))
 
 
 def test_the_spectral_filter(compare, members):
@@ -68,7 +69,7 @@ def test_the_wavelet_transform(against_peak, members):
 @pytest.mark.parametrize(("size", "layers"), [(20, 1), (40, 1), (100, 1), (40, 50)])
 def test_the_local_filter(against_peak, size, layers):
     """Forming and reducing C in the smaller space; for many layers, the transform and its use."""
-    case = Case(size, (96, 96), layers)
+    case = Case(size, sized((96, 96), (16, 16)), layers)
     counts = [np.count_nonzero(scale) for *_, scale in islice(case.problems(), 500)]
     small, large = np.minimum(counts, size), np.maximum(counts, size)
     per_point = np.mean(large * small**2 / 2 + 2 * small**3 / 3)
@@ -79,15 +80,15 @@ def test_the_local_filter(against_peak, size, layers):
 
 
 def test_the_global_filter(against_peak):
-    x = np.random.default_rng(0).normal(size=(100, 100_000))
-    observed = fe.PredictedObs(x[:, ::20], np.zeros(5000), 1.0)
+    x = np.random.default_rng(0).normal(size=(100, sized(100_000, 100)))
+    observed = fe.PredictedObs(x[:, ::20], np.zeros(x.shape[1] // 20), 1.0)
     against_peak("ETKF, 100 × 100,000", lambda: fe.analyze(x, observed, fe.ETKF()), 100 * x.size)
 
 
 def test_the_product_of_esmda(against_peak):
     rng, smoother = np.random.default_rng(0), ESMDA(np.ones(5000), np.zeros(5000), seed=0)
     smoother.prepare_assimilation(Y=rng.standard_normal((5000, 100)))
-    X = rng.random((200_000, 100))
+    X = rng.random((sized(200_000, 10), 100))
     against_peak("ES-MDA's batch", lambda: smoother.assimilate_batch(X=X), 100 * X.size)
 
 
@@ -105,7 +106,7 @@ def test_the_models(against_peak, model, shape, per_value):
     if isinstance(model, fe.models.ShallowWater):
         states[:, 0] += 1e4
     operations = 100 * per_value * states.size
-    against_peak(type(model).__name__, lambda: model.step(states, 100), operations)
+    against_peak(type(model).__name__, lambda: model.step(states, sized(100, 1)), operations)
 
 
 def test_the_cubic_warp(against_peak, members):

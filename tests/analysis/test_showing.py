@@ -27,6 +27,9 @@ def test_the_maps_show_the_most_observed_layer_before_and_after(how):
     panel, shown = drawn(figure, "t at level 500: forecast mean")
     assert_allclose(shown, before.mean("member"))
     assert (panel.get_xlabel(), panel.get_ylabel(), panel.get_aspect()) == ("lon", "lat", 1)
+    for panel in filter(lambda one: one.get_title(), figure.axes):
+        assert_allclose(sorted(panel.get_ylim()), [min(LAT), max(LAT)], atol=np.ptp(LAT) / 4)
+        assert_allclose(panel.get_xlim(), [min(LON), max(LON)], atol=np.ptp(LON) / 4)
     assert_allclose(drawn(figure, "analysis −")[1], (after - before).mean("member"), atol=1e-9)
     assert_allclose(drawn(figure, "analysis spread")[1], after.std("member", ddof=1))
 

@@ -63,10 +63,13 @@ def cut_pieces(layers: Sequence[int], block: Block, after: Moments) -> list[Piec
     def row(values: Array, k: int) -> Array:
         return values[k] if len(values) == 1 else values[k].copy()  # a view would hold them all
 
+    def of_layer(moments: Moments, k: int) -> Moments:
+        return Moments(row(moments.mean, k), row(moments.variance, k))
+
     return [
         Piece(
             (block.region.variable.number, layer), block.region.points,
-            Moments(*(row(one, k) for one in block.moments)), Moments(*(row(one, k) for one in after)),
+            of_layer(block.moments, k), of_layer(after, k),
             None if block.masked is None else row(block.masked, k),
         )
         for k, layer in enumerate(block.region.layers.tolist())

@@ -164,7 +164,7 @@ class _Row:
             return
         panel.set(ylabel=_plain(names[-2]) if len(names) > 1 else "", facecolor="0.75")
         panel.set(aspect=self.aspect if self.keeps_aspect else "auto")
-        panel.autoscale(False)
+        panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())  # later marks must not move them
         panel.figure.colorbar(drawn, label=_plain(units), location="bottom", aspect=30, shrink=0.9)
 
     def _projected(self, positions: Array) -> tuple[Array, Array]:
