@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -145,6 +145,8 @@ class Problem:
     # The method's own states, by setting: per variable an array (count, layers, points).
     states: dict[str, list[Array]] = field(default_factory=dict)
     observations_given: int = 0  # over all sets, the dropped ones included
+    # For radius="auto": from the ladder of candidates to one, if not by these observations alone.
+    choose_radius: Callable[[Any], float] | None = None
 
     @property
     def variables(self) -> Sequence[Variable]:
