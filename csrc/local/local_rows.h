@@ -5,39 +5,39 @@
 #include "local_system.h"
 
 /* Reflecting a centred vector takes this share of its last entry from each of the others. */
-INLINE double reflected_share(int64_t members) { return 1 / (sqrt((double)members) + 1); }
+INLINE real reflected_share(int64_t members) { return (real)(1 / (sqrt((double)members) + 1)); }
 
 /* From one entry per observation found to each lane's own list, weighted. */
-INLINE void gather_places(const local_system *s, const vdouble *all, int width, vdouble *own) {
+INLINE void gather_places(const local_system *s, const vreal *all, int width, vreal *own) {
     for (int64_t i = 0; i < s->t.size; i++)
         for (int c = 0; c < width; c++) {
-            vdouble entry = {0};
-            UNROLLED for (int l = 0; l < DLANES; l++)
-                entry[l] = ((const double *)(all + s->place[i * DLANES + l] * width + c))[l];
+            vreal entry = {0};
+            UNROLLED for (int l = 0; l < LANES; l++)
+                entry[l] = ((const real *)(all + s->place[i * LANES + l] * width + c))[l];
             own[i * width + c] = s->root[i] * entry;
         }
 }
 
-INLINE void scatter_places(const local_system *s, const vdouble *own, int width, vdouble *all) {
-    for (int64_t k = 0; k < s->found.count * width; k++) all[k] = vd_splat(0);
+INLINE void scatter_places(const local_system *s, const vreal *own, int width, vreal *all) {
+    for (int64_t k = 0; k < s->found.count * width; k++) all[k] = v_splat(0);
     for (int64_t i = 0; i < s->t.size; i++)
         for (int c = 0; c < width; c++) {
-            const vdouble entry = s->root[i] * own[i * width + c];
-            UNROLLED for (int l = 0; l < DLANES; l++)
-                ((double *)(all + s->place[i * DLANES + l] * width + c))[l] = entry[l];
+            const vreal entry = s->root[i] * own[i * width + c];
+            UNROLLED for (int l = 0; l < LANES; l++)
+                ((real *)(all + s->place[i * LANES + l] * width + c))[l] = entry[l];
         }
 }
 
 typedef struct {
-    double constant;
-    const double *weights;
+    real constant;
+    const real *weights;
 } fractions;
 
 /* The f that this filter and space call for. */
 INLINE fractions choose_function(const local_system *s) {
     if (s->per_member) return (fractions){0, s->rule->gain};
     if (s->in_observation_space) return (fractions){0, s->rule->shrink};
-    return (fractions){s->rule->constant, s->rule->transform};
+    return (fractions){(real)s->rule->constant, s->rule->transform};
 }
 
 /* From here on, rows come WIDTH at a time. */
@@ -49,13 +49,13 @@ static inline void make_dense(local_system *s) {
 }
 
 /* out = f(M) x, and shift = xᵀ m(M) b. Spoils x. */
-INLINE void apply_function(const local_system *s, vdouble *x, int width, vdouble *out,
-                           vdouble *shift) {
+INLINE void apply_function(const local_system *s, vreal *x, int width, vreal *out,
+                           vreal *shift) {
     if (!s->is_dense) to_tridiagonal_basis(&s->t, x, width);
-    for (int c = 0; c < width; c++) shift[c] = vd_splat(0);
+    for (int c = 0; c < width; c++) shift[c] = v_splat(0);
     for (int64_t i = 0; i < s->t.size && !s->per_member; i++)
         UNROLLED for (int c = 0; c < width; c++) shift[c] += s->mean_weights[i] * x[i * width + c];
-    if (s->is_dense) {
+    if (width == WIDTH && s->is_dense) {
         multiply_lanes(s->function, s->t.stride, s->t.size, x, out);
         return;
     }
@@ -65,29 +65,29 @@ INLINE void apply_function(const local_system *s, vdouble *x, int width, vdouble
 }
 
 /* x = the first `rank` entries of `a`, after the reflection of `fk_observations`. */
-INLINE void reduce_members(const local_system *s, const vdouble *a, int width, vdouble *x) {
-    const double share = s->rank < s->members ? reflected_share(s->members) : 0;
+INLINE void reduce_members(const local_system *s, const vreal *a, int width, vreal *x) {
+    const real share = s->rank < s->members ? reflected_share(s->members) : 0;
     for (int c = 0; c < width; c++) {
-        const vdouble part = share * a[(s->members - 1) * width + c];
+        const vreal part = share * a[(s->members - 1) * width + c];
         for (int64_t j = 0; j < s->rank; j++) x[j * width + c] = a[j * width + c] - part;
     }
 }
 
-INLINE void restore_members(const local_system *s, vdouble *x, int width) {
+INLINE void restore_members(const local_system *s, vreal *x, int width) {
     for (int c = 0; c < width && s->rank < s->members; c++) {
-        vdouble sum = {0};
+        vreal sum = {0};
         for (int64_t j = 0; j < s->rank; j++) sum += x[j * width + c];
-        const vdouble last = sum * (-1 / sqrt((double)s->members));
-        const vdouble part = reflected_share(s->members) * last;
+        const vreal last = sum * (real)(-1 / sqrt((double)s->members));
+        const vreal part = reflected_share(s->members) * last;
         for (int64_t j = 0; j < s->rank; j++) x[j * width + c] += part;
         x[s->rank * width + c] = last;
     }
 }
 
-INLINE void multiply_cross(const local_system *s, const vdouble *x, int width, vdouble *out) {
+INLINE void multiply_cross(const local_system *s, const vreal *x, int width, vreal *out) {
     for (int64_t j = 0; j < s->members; j++)
         for (int c = 0; c < width; c++) {
-            vdouble sum = {0};
+            vreal sum = {0};
             for (int64_t i = 0; i < s->rank; i++)
                 sum += s->cross[j * s->t.stride + i] * x[i * width + c];
             out[j * width + c] = sum;
@@ -99,8 +99,8 @@ INLINE void analyse_block(const local_system *s, int width) {
     const int64_t members = s->members, rank = s->rank, count = s->found.count;
     const int dual = s->in_observation_space, per_member = s->per_member;
     const shared_matrix observe = {s->rows, 0, 0}, spread = {s->rows, 1, per_member ? rank : 0};
-    vdouble *a = s->blocks[0], *x = s->blocks[1], *y = s->blocks[2], *observed = s->blocks[3];
-    vdouble shift[WIDTH];
+    vreal *a = s->blocks[0], *x = s->blocks[1], *y = s->blocks[2], *observed = s->blocks[3];
+    vreal shift[WIDTH];
     reduce_members(s, a, width, x);
     if (dual) {
         multiply(observe, count + 1, rank, x, width, observed);
@@ -127,6 +127,17 @@ INLINE void analyse_block(const local_system *s, int width) {
 }
 
 STEP void analyse_one(const local_system *s) { analyse_block(s, 1); }
+STEP void analyse_two(const local_system *s) { analyse_block(s, 2); }
 STEP void analyse_several(const local_system *s) { analyse_block(s, WIDTH); }
+
+/* Analyses the rows in blocks[0], and returns where the result is. */
+STEP const vreal *analyse_and_rotate(const local_system *s, int width) {
+    const shared_matrix rotation = {s->rotation, 1, 0};
+    (width == 1 ? analyse_one : width == 2 ? analyse_two : analyse_several)(s);
+    if (!s->rotation) return s->blocks[0];
+    UNROLLED for (int w = 1; w <= WIDTH; w++)
+        if (w == width) multiply(rotation, s->members, s->members, s->blocks[0], w, s->blocks[1]);
+    return s->blocks[1];
+}
 
 #endif

@@ -1,4 +1,4 @@
-/* The local problems of DLANES sites, made ready for `lane_tridiagonal.h`.
+/* The local problems of LANES sites, made ready for `lane_tridiagonal.h`.
  *
  * With S and δ weighted for a site, the matrix is SᵀS bordered by Sᵀδ (ensemble space), or SSᵀ
  * bordered by δ (observation space) if every site has fewer observations than S has columns.
@@ -6,10 +6,10 @@
 #ifndef FK_LOCAL_SYSTEM_H
 #define FK_LOCAL_SYSTEM_H
 
+#include "columns.h"
 #include "lane_cholesky.h"
 #include "lane_function.h"
 #include "local_update.h"
-#include "neighbour_search.h"
 
 typedef struct {
     void *memory;
@@ -18,27 +18,30 @@ typedef struct {
 
 typedef struct {
     neighbours found;
+    vreal counts;   /* of each lane's own observations */
+    column *column; /* NULL without vertical localization */
     int in_observation_space, correlated;
     tridiagonal t;
     const fk_rule *rule;
 
     int64_t members, rank;
     int per_member;
-    const double **rows; /* of the observations found, unweighted, and then rows of zeros */
+    const real **rotation; /* its rows, or NULL */
+    const real **rows; /* of the observations found, unweighted, and then rows of zeros */
     /* Each lane's own list: entry i of lane l is observation place[i][l], of weight root[i][l]². */
     int64_t listed;
     int64_t *place;
-    vdouble *root;
-    double *transposed, *gram; /* Sᵀ and SSᵀ of all observations found */
+    vreal *root;
+    real *transposed, *gram; /* Sᵀ and SSᵀ of all observations found */
     int64_t gram_stride;
     /* For correlated errors: R above [S | innovations]ᵀ, and Dᵀ R⁻¹ S with the stride of `t`. */
-    vdouble *bordered, *cross;
+    vreal *bordered, *cross;
 
     int is_dense;          /* whether the rows meet `function` rather than Q and T */
-    vdouble *function;     /* f(M), with the stride of `t` */
-    vdouble *mean_weights; /* m(T) Qᵀb; if dense, m(M) b */
-    vdouble *blocks[4];    /* each (members or observations, WIDTH) */
-    vdouble *work;
+    vreal *function;     /* f(M), with the stride of `t` */
+    vreal *mean_weights; /* m(T) Qᵀb; if dense, m(M) b */
+    vreal *blocks[4];    /* each (members or observations, WIDTH) */
+    vreal *work;
     arena space;
 } local_system;
 
@@ -49,16 +52,19 @@ static inline void *carve(const arena *space, size_t *used, int64_t count, size_
     return space->memory && *used <= space->bytes ? (char *)space->memory + at : NULL;
 }
 
+/* Odd, so that rows do not compete for cache sets. */
+INLINE int64_t matrix_stride(int64_t size) { return (size + WIDTH) | 1; }
+
 static inline size_t lay_out(local_system *s, const fk_local_job *job) {
     const int64_t members = s->members, size = s->t.size, count = s->found.count;
     const int64_t poles = job->rules[job->rule_count - 1].poles;
     const int64_t padded = count + HEIGHT, longest = max64(members, count) + HEIGHT;
     const int64_t dual = s->in_observation_space;
-    const size_t vector = sizeof(vdouble);
+    const size_t vector = sizeof(vreal);
     const arena *space = &s->space;
     size_t used = 0;
-    s->gram_stride = round_up(padded, WIDTH * DLANES);
-    s->t.stride = (size + WIDTH) | 1; /* odd, so that rows do not compete for cache sets */
+    s->gram_stride = round_up(padded, WIDTH * LANES);
+    s->t.stride = matrix_stride(size);
     s->t.tau = carve(space, &used, size + 1, vector);
     s->t.diagonal = carve(space, &used, size + 1, vector);
     s->t.off = carve(space, &used, size + 1, vector);
@@ -68,11 +74,11 @@ static inline size_t lay_out(local_system *s, const fk_local_job *job) {
     s->t.pivots = carve(space, &used, size * poles, vector);
     s->t.multipliers = carve(space, &used, size * poles, vector);
     for (int b = 0; b < 4; b++) s->blocks[b] = carve(space, &used, longest * WIDTH, vector);
-    s->rows = carve(space, &used, padded, sizeof(double *));
-    s->place = carve(space, &used, (s->listed + 1) * DLANES, sizeof(int64_t));
+    s->rows = carve(space, &used, padded, sizeof(real *));
+    s->place = carve(space, &used, (s->listed + 1) * LANES, sizeof(int64_t));
     s->root = carve(space, &used, s->listed + 1, vector);
-    s->transposed = carve(space, &used, dual * members * s->gram_stride, sizeof(double));
-    s->gram = carve(space, &used, dual * padded * s->gram_stride, sizeof(double));
+    s->transposed = carve(space, &used, dual * members * s->gram_stride, sizeof(real));
+    s->gram = carve(space, &used, dual * padded * s->gram_stride, sizeof(real));
     const int64_t correlated = s->correlated;
     const int64_t border = s->rank + job->observations.columns + HEIGHT;
     s->bordered = carve(space, &used, correlated * (s->listed + border) * (s->listed | 1), vector);
@@ -92,54 +98,57 @@ static inline int make_room(local_system *s, const fk_local_job *job) {
     return FK_OK;
 }
 
-/* The most observations that any one site has. */
-static inline int64_t longest_list(const neighbours *found) {
-    vdouble counts = {0};
+/* Counts each site's observations, and returns the most. */
+static inline int64_t count_lists(local_system *s) {
+    const neighbours *found = &s->found;
+    vreal counts = {0};
     for (int64_t k = 0; k < found->count; k++)
-        counts += vd_select(found->weight[k] > 0, vd_splat(1), vd_splat(0));
+        counts += v_select(found->weight[k] > 0, v_splat(1), v_splat(0));
+    s->counts = counts;
     int64_t longest = 0;
-    for (int l = 0; l < DLANES; l++) longest = max64(longest, (int64_t)counts[l]);
+    for (int l = 0; l < LANES; l++) longest = max64(longest, (int64_t)counts[l]);
     return longest;
 }
 
 static inline void list_rows(const local_system *s, const fk_observations *all) {
     const int64_t stride = s->rank + all->columns, count = s->found.count;
-    for (int64_t k = 0; k < count; k++) s->rows[k] = all->rows + s->found.index[k] * stride;
-    for (int64_t k = count; k < count + HEIGHT; k++) s->rows[k] = all->rows + all->count * stride;
+    const real *rows = all->rows;
+    for (int64_t k = 0; k < count; k++) s->rows[k] = rows + s->found.index[k] * stride;
+    for (int64_t k = count; k < count + HEIGHT; k++) s->rows[k] = rows + all->count * stride;
 }
 
 /* Lists each lane's own observations. Short lists are filled up with a row of zeros. */
 STEP void list_places(const local_system *s) {
     const neighbours *found = &s->found;
-    for (int l = 0; l < DLANES; l++) {
+    for (int l = 0; l < LANES; l++) {
         int64_t i = 0;
         for (int64_t k = 0; k < found->count; k++) {
-            const double weight = ((const double *)(found->weight + k))[l];
-            s->place[i * DLANES + l] = k;
-            ((double *)(s->root + i))[l] = weight;
+            const real weight = ((const real *)(found->weight + k))[l];
+            s->place[i * LANES + l] = k;
+            ((real *)(s->root + i))[l] = weight;
             i += weight > 0;
         }
         for (; i < s->listed; i++) {
-            s->place[i * DLANES + l] = found->count;
-            ((double *)(s->root + i))[l] = 0;
+            s->place[i * LANES + l] = found->count;
+            ((real *)(s->root + i))[l] = 0;
         }
     }
-    for (int64_t i = 0; i < s->listed; i++) s->root[i] = vd_sqrt(s->root[i]);
+    for (int64_t i = 0; i < s->listed; i++) s->root[i] = v_sqrt(s->root[i]);
 }
 
 /* The sites share most of their observations, so one unweighted SSᵀ serves them all. */
 STEP void form_shared_gram(const local_system *s) {
-    const int64_t count = s->found.count, stride = s->gram_stride, vectors = stride / DLANES;
+    const int64_t count = s->found.count, stride = s->gram_stride, vectors = stride / LANES;
     for (int64_t j = 0; j < s->rank; j++) {
-        double *row = s->transposed + j * stride;
+        real *row = s->transposed + j * stride;
         for (int64_t k = 0; k < count; k++) row[k] = s->rows[k][j];
         for (int64_t k = count; k < stride; k++) row[k] = 0;
     }
     const shared_matrix left = {s->rows, 0, 0};
-    for (int64_t c = 0; c * DLANES <= count; c += WIDTH)
-        for (int64_t i = c * DLANES / HEIGHT * HEIGHT; i <= count; i += HEIGHT)
-            multiply_block(left, i, HEIGHT, s->rank, (const vdouble *)s->transposed + c, vectors,
-                           WIDTH, 0, (vdouble *)s->gram + i * vectors + c, vectors);
+    for (int64_t c = 0; c * LANES <= count; c += WIDTH)
+        for (int64_t i = c * LANES / HEIGHT * HEIGHT; i <= count; i += HEIGHT)
+            multiply_block(left, i, HEIGHT, s->rank, (const vreal *)s->transposed + c, vectors,
+                           WIDTH, 0, (vreal *)s->gram + i * vectors + c, vectors);
 }
 
 STEP void form_in_observation_space(const local_system *s) {
@@ -147,15 +156,15 @@ STEP void form_in_observation_space(const local_system *s) {
     form_shared_gram(s);
     const int64_t size = s->t.size;
     for (int64_t i = 0; i < size; i++) {
-        const double *from[DLANES];
-        vdouble entry = {0}, *row = s->t.matrix + i * s->t.stride;
-        UNROLLED for (int l = 0; l < DLANES; l++) {
-            from[l] = s->gram + s->place[i * DLANES + l] * s->gram_stride;
-            entry[l] = s->rows[s->place[i * DLANES + l]][s->rank];
+        const real *from[LANES];
+        vreal entry = {0}, *row = s->t.matrix + i * s->t.stride;
+        UNROLLED for (int l = 0; l < LANES; l++) {
+            from[l] = s->gram + s->place[i * LANES + l] * s->gram_stride;
+            entry[l] = s->rows[s->place[i * LANES + l]][s->rank];
         }
         s->t.matrix[size * s->t.stride + i] = s->root[i] * entry;
         for (int64_t j = 0; j <= i; j++) {
-            UNROLLED for (int l = 0; l < DLANES; l++) entry[l] = from[l][s->place[j * DLANES + l]];
+            UNROLLED for (int l = 0; l < LANES; l++) entry[l] = from[l][s->place[j * LANES + l]];
             row[j] = s->root[i] * s->root[j] * entry;
         }
     }
@@ -164,30 +173,31 @@ STEP void form_in_observation_space(const local_system *s) {
 STEP void form_correlated(const local_system *s, const fk_local_job *job) {
     const int64_t listed = s->listed, stride = listed | 1, rank = s->rank;
     const int64_t columns = rank + job->observations.columns, none = job->correlated - 1;
-    vdouble *border = s->bordered + listed * stride;
+    vreal *border = s->bordered + listed * stride;
     list_places(s);
     for (int64_t i = 0; i < listed; i++) {
-        const double *rows[DLANES], *correlations[DLANES];
-        vdouble entry = {0}, *row = s->bordered + i * stride;
-        for (int l = 0; l < DLANES; l++) {
-            int64_t *place = s->place + i * DLANES + l; /* from here on, its row of correlations */
+        const real *rows[LANES];
+        const double *correlations[LANES];
+        vreal entry = {0}, *row = s->bordered + i * stride;
+        for (int l = 0; l < LANES; l++) {
+            int64_t *place = s->place + i * LANES + l; /* from here on, its row of correlations */
             rows[l] = s->rows[*place];
             *place = *place < s->found.count ? job->correlation_rows[s->found.index[*place]] : -1;
             *place = *place < 0 ? none : *place;
             correlations[l] = job->correlations + *place * job->correlated;
         }
         for (int64_t j = 0; j < i; j++) {
-            UNROLLED for (int l = 0; l < DLANES; l++)
-                entry[l] = correlations[l][s->place[j * DLANES + l]];
+            UNROLLED for (int l = 0; l < LANES; l++)
+                entry[l] = (real)correlations[l][s->place[j * LANES + l]];
             row[j] = entry;
         }
-        for (int64_t j = i; j < min64(i + WIDTH, listed); j++) row[j] = vd_splat(j == i);
+        for (int64_t j = i; j < min64(i + WIDTH, listed); j++) row[j] = v_splat(j == i);
         for (int64_t j = 0; j < columns; j++) {
-            UNROLLED for (int l = 0; l < DLANES; l++) entry[l] = rows[l][j];
+            UNROLLED for (int l = 0; l < LANES; l++) entry[l] = rows[l][j];
             border[j * stride + i] = s->root[i] * entry;
         }
     }
-    memset(border + columns * stride, 0, (size_t)(HEIGHT * stride) * sizeof(vdouble));
+    memset(border + columns * stride, 0, (size_t)(HEIGHT * stride) * sizeof(vreal));
     whiten(s->bordered, stride, listed, listed + columns);
     multiply_transposed(border, rank + 1, border, rank, stride, listed, s->t.matrix, s->t.stride);
     if (s->per_member)
@@ -195,11 +205,34 @@ STEP void form_correlated(const local_system *s, const fk_local_job *job) {
                             s->cross, s->t.stride);
 }
 
+/* Up to this trace, the zero eigenvalues of a C of low rank cost no accuracy. */
+#define MILD_TRACE (FK_BITS == 64 ? 4096 : 256)
+
+/* For whole matrices of weights, observation space pays only with very few observations. */
+static inline int weights_suit_ensemble_space(const local_system *s, const fk_observations *all,
+                                              int64_t longest) {
+    if (3 * longest < s->rank || s->per_member) return 0;
+    vreal trace = {0};
+    for (int64_t k = 0; k < s->found.count; k++) {
+        const real *row = (const real *)all->rows + s->found.index[k] * (s->rank + all->columns);
+        vreal squares = {0};
+        real rest = 0;
+        int64_t j = 0;
+        for (; j + LANES <= s->rank; j += LANES) squares += v_load(row + j) * v_load(row + j);
+        for (; j < s->rank; j++) rest += row[j] * row[j];
+        trace += s->found.weight[k] * (v_sum(squares) + rest);
+    }
+    return !any_lane(trace > MILD_TRACE);
+}
+
 /* Forms and reduces the matrices of the observations found. Size 0 means that there are none. */
 static inline int reduce_system(local_system *s, const fk_local_job *job) {
-    const int64_t longest = longest_list(&s->found);
+    const int64_t longest = count_lists(s);
+    s->is_dense = 0;
     s->correlated = job->correlations != NULL;
     s->in_observation_space = longest < s->rank && !s->correlated;
+    if (s->in_observation_space && job->matrices)
+        s->in_observation_space = !weights_suit_ensemble_space(s, &job->observations, longest);
     s->t.size = s->in_observation_space || !longest ? longest : s->rank;
     s->listed = s->correlated ? round_up(longest, WIDTH) : s->in_observation_space ? longest : 0;
     if (!longest) return FK_OK;
@@ -209,6 +242,8 @@ static inline int reduce_system(local_system *s, const fk_local_job *job) {
         form_correlated(s, job);
     else if (s->in_observation_space)
         form_in_observation_space(s);
+    else if (s->column)
+        stratum_gram(s->column, s->rows, s->found.weight, s->rank, s->t.matrix, s->t.stride);
     else
         weighted_gram(s->rows, s->found.weight, s->found.count, s->rank, s->t.matrix, s->t.stride);
     tridiagonalize(&s->t, s->work);

@@ -3,230 +3,229 @@
  *     (t(C) − I) a + (aᵀ m(C) Sᵀδ) 1,    or, with an innovation per member in D,    Dᵀ S m(C) a.
  *
  * Each lane is one site. C is reduced to tridiagonal form, and m and t are applied as sums of
- * shifted solves. A bound on C's spectrum picks a rule that is accurate to 1e-13 up to that bound.
- * A site whose C is too ill-conditioned for that to hold is left untouched, and reported.
- * All arithmetic is in double, whatever the members' precision.
+ * shifted solves. A bound on C's spectrum picks a rule that is accurate up to that bound.
+ * A site whose C is too ill-conditioned for the variant's precision is left pending.
  *
- * A deep state has many rows per site, and then it pays to form t(C) or the whole transform.
- *
- * In order: neighbour_search.h finds the observations, local_system.h forms and reduces C,
- * state_tile.h brings the rows, and local_rows.h analyses them. */
+ * In order: neighbour_search.h finds the observations, columns.h picks those of each stratum, and
+ * local_system.h forms and reduces C. Then state_tile.h brings a few rows for local_rows.h to
+ * analyse; or local_weights.h forms the matrices that apply_weights.c takes to many rows. */
 #include "local_update.h"
 
-#if FK_BITS == 64
-#include "local_rows.h"
+#include "local_weights.h"
 #include "state_tile.h"
 
 typedef struct {
     local_system system;
     state_tile tile;
-    const double **rotation; /* its rows, in a copy that is padded for `multiply` */
-    vdouble *transform; /* (members, members + padding): row j is the analysis of unit vector j */
-    int has_transform;
+    vreal *weights; /* (members, members) */
 } workspace;
 
-INLINE int64_t transform_stride(int64_t members) { return (members + HEIGHT) | 1; }
-
-/* Analyses and rotates the rows in blocks[0], and returns where the result is. */
-static const vdouble *analyse(const workspace *w, const fk_local_job *job, int width) {
-    const local_system *s = &w->system;
-    const int64_t members = s->members;
-    const shared_matrix rotation = {w->rotation, 1, 0};
-    vdouble *a = s->blocks[0], *out = s->blocks[1];
-    if (w->has_transform) {
-        multiply_lanes(w->transform, transform_stride(members), members, a, out);
-        return out;
-    }
-    (width == 1 ? analyse_one : analyse_several)(s);
-    if (!job->rotation) return a;
-    if (width == 1) multiply(rotation, members, members, a, 1, out);
-    else multiply(rotation, members, members, a, WIDTH, out);
-    return out;
-}
-
-/* The cheaper way for `rows` rows through the system, in multiply-adds at full rate. */
+/* One row of LANES sites. Its halves lie in consecutive groups of the tile. */
 typedef struct {
-    int is_dense;
-    int64_t cost;
-} route;
+    vdouble *half[HALVES];
+    vwide mean, scale;
+} state_row;
 
-static route find_route(const local_system *s, const fk_local_job *job, int64_t rows) {
-    const int64_t members = s->members, size = s->t.size, poles = s->t.poles;
-    int64_t around = 20 * members;
-    if (s->in_observation_space || s->per_member) around += 2 * members * s->found.count;
-    if (job->rotation) around += members * members;
-    const int64_t direct = rows * (3 * size * size + 7 * size * poles);
-    const int64_t dense = size * size * (size + 3 * poles + round_up(rows, WIDTH));
-    /* In observation space, the padding's large f would leak into that of sharp observations. */
-    const int is_dense = dense < direct && !s->in_observation_space;
-    return (route){is_dense, rows * around + (is_dense ? dense : direct)};
-}
-
-static int form_transform(workspace *w, const fk_local_job *job) {
-    const int64_t members = job->observations.members, stride = transform_stride(members);
-    const size_t bytes = (size_t)((members + WIDTH) * stride) * sizeof(vdouble);
-    if (!w->transform) {
-        if (!(w->transform = scratch_alloc(bytes))) return FK_NO_MEMORY;
-        memset(w->transform, 0, bytes);
+/* Fills a column of `a`. The mean is exact if all members are equal. Single precision has too
+ * little range for a state of doubles, so there the row is scaled. */
+INLINE void take_deviations(const local_system *s, state_row *row, vreal *a, int width) {
+    vwide inverse;
+    EACH_HALF(h) {
+        const vdouble *x = row->half[h], origin = s->rank < s->members ? x[0] : vd_splat(0);
+        vdouble sum = {0}, size = vd_splat(0x1p-1000);
+        for (int64_t j = 0; j < s->members; j++)
+            sum += x[j] - origin, size += vd_abs(x[j] - origin);
+        row->mean.half[h] = origin + sum * (s->rank < s->members ? 1 / (double)s->members : 0);
+        row->scale.half[h] = FK_BITS == 64 ? vd_splat(1) : size;
+        inverse.half[h] = 1 / row->scale.half[h];
     }
-    for (int64_t first = 0; first < members; first += WIDTH) {
-        for (int64_t j = 0; j < members; j++)
-            for (int c = 0; c < WIDTH; c++)
-                w->system.blocks[0][j * WIDTH + c] = vd_splat(j == first + c);
-        const vdouble *out = analyse(w, job, WIDTH);
-        for (int c = 0; c < WIDTH; c++)
-            for (int64_t j = 0; j < members; j++)
-                w->transform[(first + c) * stride + j] = out[j * WIDTH + c];
+    for (int64_t j = 0; j < s->members; j++) {
+        vwide deviation;
+        EACH_HALF(h) deviation.half[h] = (row->half[h][j] - row->mean.half[h]) * inverse.half[h];
+        a[j * width] = narrow(deviation);
     }
-    w->has_transform = 1;
-    return FK_OK;
 }
 
-/* Fills a column of `a` and returns the mean, which is exact if all members are equal. */
-static vdouble take_deviations(const local_system *s, const vdouble *x, vdouble *a, int width) {
-    vdouble mean = {0};
-    if (s->rank < s->members) {
-        for (int64_t j = 1; j < s->members; j++) mean += x[j] - x[0];
-        mean = x[0] + mean * (1 / (double)s->members);
+INLINE void put_members(const local_system *s, const state_row *row, const vreal *a, int width,
+                        vwide solved) {
+    for (int64_t j = 0; j < s->members; j++) {
+        const vwide deviation = widen(a[j * width]);
+        EACH_HALF(h) {
+            const vdouble x = row->mean.half[h] + row->scale.half[h] * deviation.half[h];
+            row->half[h][j] = vd_select(solved.half[h] > 0, x, row->half[h][j]);
+        }
     }
-    for (int64_t j = 0; j < s->members; j++) a[j * width] = x[j] - mean;
-    return mean;
 }
 
-/* Forms the matrices that pay for `rows` rows: f(M), the whole transform, both or neither. */
-static int prepare_for_rows(workspace *w, const fk_local_job *job, int64_t rows) {
-    local_system *s = &w->system;
-    const route own = find_route(s, job, rows), units = find_route(s, job, s->members);
-    const int whole = units.cost + rows * s->members * s->members < own.cost;
-    s->is_dense = w->has_transform = 0;
-    if (whole ? units.is_dense : own.is_dense) make_dense(s);
-    return whole ? form_transform(w, job) : FK_OK;
-}
-
-/* Updates `state`, (rows, members). */
-static int update_state(workspace *w, const fk_local_job *job, vdouble *state, int64_t rows) {
-    const local_system *s = &w->system;
-    const int64_t members = s->members;
-    if (prepare_for_rows(w, job, rows)) return FK_NO_MEMORY;
-    for (int64_t first = 0; first < rows; first += WIDTH, state += WIDTH * members) {
-        const int64_t count = min64(WIDTH, rows - first);
-        const int width = count == 1 && !w->has_transform && !s->is_dense ? 1 : WIDTH;
-        vdouble mean[WIDTH];
-        for (int c = 0; c < width; c++)
-            mean[c] = take_deviations(s, state + min64(c, count - 1) * members, s->blocks[0] + c,
-                                      width);
-        const vdouble *out = analyse(w, job, width);
-        for (int c = 0; c < count; c++)
-            for (int64_t j = 0; j < members; j++)
-                state[c * members + j] = mean[c] + out[j * width + c];
+/* Updates the `solved` lanes of `state`, (rows, members). */
+STEP void update_rows_of_state(const local_system *s, vdouble *state, int64_t group_stride,
+                               int64_t rows, vwide solved) {
+    for (int64_t first = 0; first < rows; first += WIDTH) {
+        const int width = (int)min64(WIDTH, rows - first);
+        state_row row[WIDTH];
+        for (int c = 0; c < width; c++) {
+            EACH_HALF(h) row[c].half[h] = state + h * group_stride + (first + c) * s->members;
+            take_deviations(s, row + c, s->blocks[0] + c, width);
+        }
+        const vreal *out = analyse_and_rotate(s, width);
+        for (int c = 0; c < width; c++) put_members(s, row + c, out + c, width, solved);
     }
-    return FK_OK;
 }
 
-/* Forming C moves its eigenvalues by 1e-16 of the largest. That costs the analysis 1e-7 of the
- * spread when the largest is this many times both one and the smallest that matters. */
-#define LARGEST_CONDITION 0x1p28
+/* Forming C moves its eigenvalues by a rounding error of the largest. When that is this many times
+ * one, the analysis loses up to 1e-7 of the spread in double, and 1e-4 in single precision. */
+#define LARGEST_CONDITION (FK_BITS == 64 ? (real)0x1p28 : (real)0x1p10)
 
-/* The lanes that can be solved accurately. The zero eigenvalues of padding do not matter. */
-static vdmask accurate_lanes(const local_system *s, const fk_local_job *job, vdouble bound) {
-    if (!any_lane(bound > LARGEST_CONDITION)) return bound <= LARGEST_CONDITION;
-    vdouble harmless = {0};
+/* The lanes that can be solved accurately. In double, a larger C will do if its smallest eigenvalue
+ * is large too; the zero eigenvalues of padding do not matter. */
+static vmask accurate_lanes(const local_system *s, const fk_local_job *job, vreal bound) {
+    const vmask mild = bound <= LARGEST_CONDITION;
+    if (FK_BITS == 32) return mild & ((bound > (real)0x1p-40) | (s->counts == 0)); /* underflow */
+    if (!any_lane(bound > LARGEST_CONDITION)) return mild;
+    vreal harmless = {0};
     for (int64_t i = 0; i < s->t.size && s->in_observation_space; i++)
-        harmless += vd_select(s->root[i] > 0, vd_splat(0), vd_splat(1));
-    const vdmask conditioned = count_below(&s->t, bound / LARGEST_CONDITION) <= harmless;
-    return (bound <= LARGEST_CONDITION) |
-           (conditioned & (bound <= job->rules[job->rule_count - 1].bound));
+        harmless += v_select(s->root[i] > 0, v_splat(0), v_splat(1));
+    const vmask conditioned = count_below(&s->t, bound / LARGEST_CONDITION) <= harmless;
+    return mild | (conditioned & (bound <= (real)job->rules[job->rule_count - 1].bound));
 }
 
-/* Records each site's outcome, and picks the cheapest rule that covers those to be updated.
- * Returns the most points that any of those has. */
-static int64_t triage(local_system *s, const fk_local_job *job, int64_t at, int64_t count) {
-    const vdouble bound = s->t.size ? spectral_bound(&s->t) : vd_splat(0);
-    const vdmask accurate = accurate_lanes(s, job, bound);
-    int64_t points = 0;
+/* Records the outcome of each pending lane, and picks the cheapest rule that covers those to be
+ * solved. Returns whether there are any, and marks them with ones. */
+static int triage(local_system *s, const fk_local_job *job, uint8_t *outcome, int64_t count,
+                  vwide *solved) {
+    const vreal bound = s->t.size ? spectral_bound(&s->t) : v_splat(0);
+    const vmask accurate = accurate_lanes(s, job, bound);
+    int any = 0;
     s->rule = job->rules;
-    for (int l = 0; l < count; l++) {
-        uint8_t *outcome = job->outcome + at + l;
-        *outcome = bound[l] == 0 ? FK_UNREACHED : accurate[l] ? FK_UPDATED : FK_DEFERRED;
-        if (*outcome != FK_UPDATED) continue;
+    for (int l = 0; l < LANES; l++) {
+        solved->lane[l] = 0;
+        if (l >= count || outcome[l] != FK_PENDING || !accurate[l]) continue;
+        outcome[l] = bound[l] == 0 ? FK_UNREACHED : FK_SOLVED;
+        if (outcome[l] != FK_SOLVED) continue;
         while (s->rule->bound < bound[l]) s->rule++;
-        points = max64(points, points_at(job, at + l));
+        solved->lane[l] = any = 1;
     }
-    return points;
+    return any;
 }
 
 static void solve_for_mean(const local_system *s) {
     const int64_t size = s->t.size;
-    vdouble *b = s->blocks[0];
-    for (int64_t i = 0; i < size; i++) b[i] = vd_splat(0);
+    vreal *b = s->blocks[0];
+    for (int64_t i = 0; i < size; i++) b[i] = v_splat(0);
     b[size - 1] = s->t.off[size];
     apply_fractions(&s->t, 0, s->rule->gain, s->rule->gain_poles, b, 1, s->mean_weights, s->work);
 }
 
-static int update_sites(workspace *w, const fk_local_job *job, int64_t at, int64_t count) {
+static void write_weights(workspace *w, const fk_local_job *job, const int64_t *slots,
+                          vwide solved) {
+    const int64_t entries = w->system.members * w->system.members;
+    const int64_t bytes = entries * (int64_t)(job->single_matrices ? sizeof(float) : sizeof(double));
+    void *to[LANES];
+    for (int l = 0; l < LANES; l++)
+        to[l] = solved.lane[l] > 0 ? (char *)job->matrices + slots[l] * bytes : NULL;
+    form_weights(&w->system, w->weights);
+    store_lanes(w->weights, entries, to, job->single_matrices);
+}
+
+/* Solves one stratum of the `count` items from `at` on, whose observations have been found. */
+static int solve_stratum(workspace *w, const fk_local_job *job, int64_t number, int64_t at,
+                         int64_t count) {
     local_system *s = &w->system;
-    int64_t lanes[DLANES];
-    for (int l = 0; l < DLANES; l++) lanes[l] = at + min64(l, count - 1);
-    if (find_neighbours(job->reach, lanes, &s->found) || reduce_system(s, job)) return FK_NO_MEMORY;
-    const int64_t points = triage(s, job, at, count);
-    if (!points) return FK_OK;
+    vwide solved;
+    if (reduce_system(s, job)) return FK_NO_MEMORY;
+    if (!triage(s, job, job->outcome + number * job->items + at, count, &solved)) return FK_OK;
     s->t.poles = s->per_member ? s->rule->gain_poles : s->rule->poles;
     factor_shifted(&s->t, s->rule->shifts);
     if (!s->per_member) solve_for_mean(s);
-    state_tile *tile = &w->tile;
-    if (!tile->loaded && load_tile(job, tile)) return FK_NO_MEMORY;
-    vdouble *state = tile->values + (at - tile->first) / DLANES * tile->group_stride;
-    return update_state(w, job, state, points * job->layer_count);
-}
-
-static int update_tile(workspace *w, const fk_local_job *job, int64_t first, int64_t count) {
-    w->tile.first = first, w->tile.count = count, w->tile.loaded = 0;
-    for (int64_t at = first; at < first + count; at += DLANES)
-        if (update_sites(w, job, at, min64(DLANES, first + count - at))) return FK_NO_MEMORY;
-    if (w->tile.loaded) store_tile(job, &w->tile);
+    if (job->matrices) {
+        write_weights(w, job, job->slots + number * job->items + at, solved);
+        return FK_OK;
+    }
+    int64_t points = 0;
+    for (int l = 0; l < count; l++)
+        if (solved.lane[l] > 0) points = max64(points, points_at(job, at + l));
+    if (!points) return FK_OK;
+    const int64_t rows = (job->strata[number].layer_count - 1) * w->tile.slots + points;
+    update_rows_of_state(s, fetch_stratum(job, &w->tile, number, at), w->tile.group_stride, rows,
+                         solved);
     return FK_OK;
 }
 
-static const double **list_rotation(const double *rotation, int64_t members) {
-    const size_t entries = (size_t)(members * members), list = (size_t)members * sizeof(double *);
-    const double **rows = calloc(list + (entries + HEIGHT) * sizeof(double), 1);
+static int solve_sites(workspace *w, const fk_local_job *job, int64_t at, int64_t count) {
+    local_system *s = &w->system;
+    int64_t sites[LANES];
+    for (int l = 0; l < LANES; l++) sites[l] = job->sites[at + min64(l, count - 1)];
+    if (find_neighbours(job->reach, sites, &s->found)) return FK_NO_MEMORY;
+    if (s->column && sort_into_sheets(job->reach, &s->found, s->column)) return FK_NO_MEMORY;
+    for (int64_t number = 0; number < job->stratum_count; number++) {
+        const uint8_t *outcome = job->outcome + number * job->items + at;
+        vmask pending = NO_LANES(vmask);
+        for (int l = 0; l < count; l++) pending[l] = -(outcome[l] == FK_PENDING);
+        if (!any_lane(pending)) continue;
+        if (s->column)
+            select_stratum(job->reach, s->column, levels_at(job->strata + number, sites), pending,
+                           &s->found);
+        if (solve_stratum(w, job, number, at, count)) return FK_NO_MEMORY;
+    }
+    return FK_OK;
+}
+
+static int solve_tile(workspace *w, const fk_local_job *job, int64_t first, int64_t count) {
+    if (!job->matrices && open_tile(job, &w->tile, first, count)) return FK_NO_MEMORY;
+    for (int64_t at = first; at < first + count; at += LANES)
+        if (solve_sites(w, job, at, min64(LANES, first + count - at))) return FK_NO_MEMORY;
+    if (!job->matrices) close_tile(job, &w->tile);
+    return FK_OK;
+}
+
+/* The rows of a copy that is padded for `multiply`. */
+static const real **list_rotation(const double *rotation, int64_t members) {
+    const size_t entries = (size_t)(members * members), list = (size_t)members * sizeof(real *);
+    const real **rows = calloc(list + (entries + HEIGHT) * sizeof(real), 1);
     if (!rows) return NULL;
-    const double *copy = memcpy(rows + members, rotation, entries * sizeof(double));
+    real *copy = (real *)(rows + members);
+    for (size_t k = 0; k < entries; k++) copy[k] = (real)rotation[k];
     for (int64_t j = 0; j < members; j++) rows[j] = copy + j * members;
     return rows;
 }
 
 int FK_NAME(fk_pack_observations)(const fk_observations *job, int64_t start, int64_t stop) {
     const int64_t members = job->members, rank = members - job->centred, columns = job->columns;
-    const double share = job->centred ? reflected_share(members) : 0;
+    const double share = job->centred ? 1 / (sqrt((double)members) + 1) : 0;
     for (int64_t k = start; k < stop; k++) {
-        double *restrict row = job->rows + k * (rank + columns);
+        real *restrict row = (real *)job->rows + k * (rank + columns);
         if (k >= job->count) {
-            memset(row, 0, (size_t)(rank + columns) * sizeof(double));
+            memset(row, 0, (size_t)(rank + columns) * sizeof(real));
             continue;
         }
         const double *deviations = job->deviations + k * members;
-        for (int64_t j = 0; j < rank; j++) row[j] = deviations[j] - share * deviations[members - 1];
-        for (int64_t j = 0; j < columns; j++) row[rank + j] = job->innovations[k * columns + j];
+        const double part = share * deviations[members - 1];
+        for (int64_t j = 0; j < rank; j++) row[j] = (real)(deviations[j] - part);
+        for (int64_t j = 0; j < columns; j++)
+            row[rank + j] = (real)job->innovations[k * columns + j];
     }
     return FK_OK;
 }
 
 int FK_NAME(fk_local_update)(const fk_local_job *job, int64_t start, int64_t stop) {
     const fk_observations *all = &job->observations;
-    workspace w = {.system = {.members = all->members,
-                              .rank = all->members - all->centred,
-                              .per_member = all->columns > 1}};
-    if (job->rotation && !(w.rotation = list_rotation(job->rotation, all->members)))
-        return FK_NO_MEMORY;
-    int status = FK_OK;
-    for (int64_t at = start; at < stop && !status; at += TILE)
-        status = update_tile(&w, job, at, min64(TILE, stop - at));
-    free_neighbours(&w.system.found);
-    scratch_free(w.system.space.memory);
+    const int64_t members = all->members, rank = members - all->centred;
+    workspace w = {.system = {.members = members, .rank = rank, .per_member = all->columns > 1}};
+    local_system *s = &w.system;
+    int failed = 0;
+    if (job->rotation) failed |= !(s->rotation = list_rotation(job->rotation, members));
+    if (job->matrices)
+        failed |= !(w.weights = scratch_alloc((size_t)(members * members) * sizeof(vreal)));
+    if (job->reach->levels) failed |= !(s->column = scratch_alloc(sizeof(column)));
+    if (s->column) *s->column = (column){.gram_size = (rank + HEIGHT) * matrix_stride(rank)};
+    for (int64_t at = start; at < stop && !failed; at += TILE)
+        failed = solve_tile(&w, job, at, min64(TILE, stop - at));
+    if (s->column) free_column(s->column);
+    free_neighbours(&s->found);
+    scratch_free(s->column);
+    scratch_free(s->space.memory);
     scratch_free(w.tile.values);
-    scratch_free(w.transform);
-    free(w.rotation);
-    return status;
+    scratch_free(w.weights);
+    free(s->rotation);
+    return failed ? FK_NO_MEMORY : FK_OK;
 }
-#endif

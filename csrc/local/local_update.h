@@ -7,10 +7,10 @@
 typedef struct {
     double bound;
     int64_t poles, gain_poles; /* the gain uses only the first few */
-    const double *shifts;
-    const double *gain;      /* m(c) */
-    const double *transform; /* t(c) − `constant` */
-    const double *shrink;    /* (t(c) − 1)/c */
+    const void *shifts;
+    const void *gain;      /* m(c) */
+    const void *transform; /* t(c) − `constant` */
+    const void *shrink;    /* (t(c) − 1)/c */
     double constant;
 } fk_rule;
 
@@ -21,7 +21,8 @@ typedef struct {
     int single; /* float rather than double */
 } fk_layer;
 
-enum { FK_UNREACHED, FK_UPDATED, FK_DEFERRED };
+/* What is pending is solved; what cannot be solved accurately stays so. */
+enum { FK_UNREACHED, FK_PENDING, FK_SOLVED };
 
 /* The observations as the update reads them. Items are observations, then two rows of zeros.
  *
@@ -32,12 +33,14 @@ typedef struct {
     int centred; /* the state's deviations are taken from its mean; else it holds deviations */
     const double *deviations;  /* S, (count, members) */
     const double *innovations; /* (count, columns) */
-    double *rows;              /* (count + 2, rank + columns): [S reflected | innovations] */
+    void *rows;                /* (count + 2, rank + columns): [S reflected | innovations] */
 } fk_observations;
 
-FK_KERNEL_F64(fk_pack_observations, fk_observations)
+FK_KERNEL(fk_pack_observations, fk_observations)
 
-/* Items are sites: places with one list of observations, shared by their points and all layers. */
+/* A site is a place with one list of observations. Each stratum is solved there, in the variant's
+ * precision. The result goes to the stratum's layers at the site's points, or else to `matrices`.
+ * Items index `sites`. */
 typedef struct {
     const fk_reach *reach;
     fk_observations observations; /* packed */
@@ -47,15 +50,43 @@ typedef struct {
     const int64_t *correlation_rows;
     int64_t correlated;
     const double *rotation; /* (members, members), or NULL */
-    const fk_rule *rules;   /* by rising bound, the last above 2²⁸ */
+    const fk_rule *rules;   /* by rising bound, the last at least `LARGEST_CONDITION` */
     int64_t rule_count;
+
+    const int64_t *sites;
+    const fk_stratum *strata;
+    int64_t items, stratum_count;
+    uint8_t *outcome; /* (strata, items) */
+
     const fk_layer *layers;
     int64_t layer_count;
     const int64_t *point_starts; /* (sites + 1) into `points`; NULL for one point per site */
     const int64_t *points;       /* NULL for 0, 1, 2, … */
-    uint8_t *outcome;            /* (sites) */
+
+    void *matrices;       /* (slots, members, members), as `fk_apply_job` takes them; or NULL */
+    int single_matrices;  /* float rather than double */
+    const int64_t *slots; /* (strata, items) */
 } fk_local_job;
 
-FK_KERNEL_F64(fk_local_update, fk_local_job)
+FK_KERNEL(fk_local_update, fk_local_job)
+
+/* At each point, a row of members x gains (x − x⁰)·W; without `centred`, x·W. The point's W is
+ * Σ share · matrices[slot] over its corners. Layers and matrices are in the variant's precision.
+ * Items are points. */
+typedef struct {
+    int64_t members;
+    int centred;
+    const fk_layer *layers;
+    int64_t layer_count;
+    const void *matrices; /* (slots, members, members) */
+    int64_t corners;
+    const int64_t *slots;  /* (items, corners); −1 for a matrix of zeros */
+    const double *shares;  /* (items, corners), or NULL for ones */
+    const int64_t *points; /* (items) */
+} fk_apply_job;
+
+enum { FK_MOST_CORNERS = 16 };
+
+FK_KERNEL(fk_apply_weights, fk_apply_job)
 
 #endif

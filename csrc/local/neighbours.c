@@ -79,7 +79,56 @@ int FK_NAME(fk_list_neighbours)(const fk_list_job *job, int64_t start, int64_t s
         int64_t sites[DLANES];
         for (int l = 0; l < DLANES; l++) sites[l] = job->sites[min64(at + l, stop - 1)];
         status = find_neighbours(job->reach, sites, &found);
-        for (int l = 0; l < min64(DLANES, stop - at); l++) list_lane(job, &found, l, at + l);
+        const vwide level = levels_at(&job->stratum, sites);
+        for (int64_t k = 0; !status && job->reach->levels && k < found.count; k++)
+            found.weight[k] *= vertical_weight(job->reach, level, found.index[k]);
+        for (int l = 0; !status && l < min64(DLANES, stop - at); l++)
+            list_lane(job, &found, l, at + l);
+    }
+    free_neighbours(&found);
+    return status;
+}
+
+/* Each lane stops at its first observation. */
+static vmask search_for_any(const fk_reach *reach, const int64_t sites[LANES]) {
+    query q = place_sites(reach, sites);
+    vmask reached = NO_LANES(vmask);
+    for (int64_t number = 0; number < reach->search_count; number++) {
+        const double longest = longest_chord(reach, reach->searches[number].radius);
+        q.limit.half[0] = vd_select(reached, vd_splat(-1), vd_splat(longest * longest));
+        if (any_axis_wraps(reach)) descend(&reach->searches[number].tree, &q, 1, NULL);
+        else descend(&reach->searches[number].tree, &q, 0, NULL);
+        reached = q.limit.half[0] < 0;
+    }
+    return reached;
+}
+
+static vmask scan_for_any(const fk_reach *reach, const neighbours *found, vwide level) {
+    vmask reached = NO_LANES(vmask);
+    for (int64_t k = 0; k < found->count && any_lane(~reached); k++) {
+        vmask near = found->weight[k] > 0;
+        if (reach->levels) near &= vertical_weight(reach, level, found->index[k]) > 0;
+        reached |= near;
+    }
+    return reached;
+}
+
+int FK_NAME(fk_find_reached)(const fk_reached_job *job, int64_t start, int64_t stop) {
+    const fk_reach *reach = job->reach;
+    const int needs_lists = reach->starts || reach->levels || reach->left_out;
+    neighbours found = {0};
+    int status = FK_OK;
+    for (int64_t at = start; at < stop && !status; at += LANES) {
+        int64_t sites[LANES];
+        for (int l = 0; l < LANES; l++) sites[l] = job->sites[min64(at + l, stop - 1)];
+        if (needs_lists) status = find_neighbours(reach, sites, &found);
+        for (int64_t number = 0; number < job->stratum_count && !status; number++) {
+            const vwide level = levels_at(job->strata + number, sites);
+            const vmask reached =
+                needs_lists ? scan_for_any(reach, &found, level) : search_for_any(reach, sites);
+            for (int l = 0; l < min64(LANES, stop - at); l++)
+                job->reached[number * job->items + at + l] = reached[l] != 0;
+        }
     }
     free_neighbours(&found);
     return status;

@@ -1,8 +1,8 @@
-/* A copy, in double and in lanes, of the state at a few consecutive sites.
+/* A copy, in double and in lanes, of the state at a few consecutive items.
  *
- * Members and layers lie far apart, often by a multiple of the cache's size. Moving several cache
- * lines of each at a time halves the cost of a deep state. A row is one layer at one point of each
- * site; the copy is laid out (group of DLANES sites, row, member). */
+ * Members and layers lie far apart, often by a multiple of the cache's size, so several cache lines
+ * of each are moved at a time. A row is one layer at one point of each site; the copy is laid out
+ * (group of DLANES sites, layer, point, member). A stratum is fetched when it is first solved. */
 #ifndef FK_STATE_TILE_H
 #define FK_STATE_TILE_H
 
@@ -12,16 +12,17 @@
 enum { TILE = 32 };
 
 typedef struct {
-    int64_t first, count; /* of its sites */
-    int64_t rows, group_stride;
-    int loaded;
+    int64_t first, count; /* of its items */
+    int64_t slots;        /* the most points that a site has */
+    int64_t group_stride, capacity;
     vdouble *values;
-    int64_t capacity;
+    uint8_t *fetched; /* (strata), behind the values */
 } state_tile;
 
 typedef VECTOR_OF(float, DLANES) vsingle;
 
-static inline int64_t points_at(const fk_local_job *job, int64_t site) {
+static inline int64_t points_at(const fk_local_job *job, int64_t item) {
+    const int64_t site = job->sites[item];
     return job->point_starts ? job->point_starts[site + 1] - job->point_starts[site] : 1;
 }
 
@@ -32,13 +33,14 @@ typedef struct {
 } tile_points;
 
 static inline tile_points find_points(const fk_local_job *job, const state_tile *tile, int64_t slot,
-                                      int updated_only) {
+                                      const uint8_t *outcome) {
     tile_points found;
-    for (int64_t k = 0; k < round_up(tile->count, DLANES); k++) {
-        const int64_t site = tile->first + k, lane = k % DLANES;
+    for (int64_t k = 0; k < round_up(tile->count, LANES); k++) {
+        const int64_t item = tile->first + k, lane = k % DLANES;
         found.point[k] = -1;
-        if (k < tile->count && slot < points_at(job, site) &&
-            (!updated_only || job->outcome[site] == FK_UPDATED)) {
+        if (k < tile->count && slot < points_at(job, item) &&
+            (!outcome || outcome[item] == FK_SOLVED)) {
+            const int64_t site = job->sites[item];
             const int64_t at = job->point_starts ? job->point_starts[site] + slot : site;
             found.point[k] = job->points ? job->points[at] : at;
         }
@@ -78,16 +80,21 @@ INLINE void store_group(void *member, int single, const int64_t *point, int cont
     }
 }
 
-INLINE void move_tile(const fk_local_job *job, const state_tile *tile, int store) {
-    const int64_t members = job->observations.members, groups = (tile->count + DLANES - 1) / DLANES;
-    for (int64_t row = 0, slot = 0; row < tile->rows; slot++) {
-        const tile_points found = find_points(job, tile, slot, store);
-        for (int64_t number = 0; number < job->layer_count; number++, row++) {
-            const fk_layer layer = job->layers[number];
+INLINE void move_stratum(const fk_local_job *job, const state_tile *tile, int64_t number,
+                         int store) {
+    const int64_t members = job->observations.members;
+    const int64_t groups = round_up(tile->count, LANES) / DLANES;
+    const int64_t first = job->strata[number].first_layer, count = job->strata[number].layer_count;
+    const uint8_t *outcome = store ? job->outcome + number * job->items : NULL;
+    for (int64_t slot = 0; slot < tile->slots; slot++) {
+        const tile_points found = find_points(job, tile, slot, outcome);
+        for (int64_t k = first; k < first + count; k++) {
+            const fk_layer layer = job->layers[k];
+            vdouble *row = tile->values + (k * tile->slots + slot) * members;
             for (int64_t j = 0; j < members; j++) {
                 void *member = (char *)layer.values + j * layer.stride;
                 for (int64_t g = 0; g < groups; g++) {
-                    vdouble *x = tile->values + g * tile->group_stride + row * members + j;
+                    vdouble *x = row + g * tile->group_stride + j;
                     const int64_t *point = found.point + g * DLANES;
                     if (store) store_group(member, layer.single, point, found.contiguous[g], *x);
                     else *x = load_group(member, layer.single, point, found.contiguous[g]);
@@ -97,24 +104,36 @@ INLINE void move_tile(const fk_local_job *job, const state_tile *tile, int store
     }
 }
 
-STEP int load_tile(const fk_local_job *job, state_tile *tile) {
-    int64_t slots = 0;
-    for (int64_t k = 0; k < tile->count; k++) slots = max64(slots, points_at(job, tile->first + k));
-    tile->rows = slots * job->layer_count;
+STEP int open_tile(const fk_local_job *job, state_tile *tile, int64_t first, int64_t count) {
+    tile->first = first, tile->count = count, tile->slots = 0;
+    for (int64_t k = 0; k < count; k++) tile->slots = max64(tile->slots, points_at(job, first + k));
     /* The padding keeps the groups out of each other's cache sets. */
-    tile->group_stride = round_up(tile->rows * job->observations.members, 16) + 2;
-    const int64_t needed = (tile->count + DLANES - 1) / DLANES * tile->group_stride;
+    const int64_t rows = tile->slots * job->layer_count;
+    tile->group_stride = round_up(rows * job->observations.members, 16) + 2;
+    const int64_t needed = round_up(count, LANES) / DLANES * tile->group_stride;
     if (needed > tile->capacity) {
         scratch_free(tile->values);
-        if (!(tile->values = scratch_alloc((size_t)needed * sizeof(vdouble)))) return FK_NO_MEMORY;
-        tile->capacity = needed;
+        tile->values = scratch_alloc((size_t)needed * sizeof(vdouble) + (size_t)job->stratum_count);
+        if (!tile->values) return FK_NO_MEMORY;
+        tile->fetched = (uint8_t *)(tile->values + (tile->capacity = needed));
     }
-    move_tile(job, tile, 0);
-    tile->loaded = 1;
+    memset(tile->fetched, 0, (size_t)job->stratum_count);
     return FK_OK;
 }
 
-/* Writes back the sites whose outcome is FK_UPDATED. */
-STEP void store_tile(const fk_local_job *job, const state_tile *tile) { move_tile(job, tile, 1); }
+/* The first row of a stratum in the group of `item`. */
+STEP vdouble *fetch_stratum(const fk_local_job *job, const state_tile *tile, int64_t number,
+                            int64_t item) {
+    if (!tile->fetched[number]) move_stratum(job, tile, number, 0);
+    tile->fetched[number] = 1;
+    return tile->values + (item - tile->first) / DLANES * tile->group_stride +
+           job->strata[number].first_layer * tile->slots * job->observations.members;
+}
+
+/* Writes back what was solved. */
+STEP void close_tile(const fk_local_job *job, const state_tile *tile) {
+    for (int64_t number = 0; number < job->stratum_count; number++)
+        if (tile->fetched[number]) move_stratum(job, tile, number, 1);
+}
 
 #endif

@@ -13,7 +13,7 @@ from lazy_cases import LAT, LON, assert_same_diagnostics, ensemble, image, stati
 
 import fastenkf as fe
 from fastenkf.engines.dask import chunking
-from fastenkf.methods.transform import updates as local_filters
+from fastenkf.methods.transform.updates import LocalUpdate
 
 
 @pytest.fixture(autouse=True)
@@ -69,13 +69,13 @@ def test_one_tile_of_the_result_reads_only_that_tile(rng):
 
 
 def test_a_tile_is_given_only_the_observations_that_reach_it(rng, monkeypatch):
-    given, update = {}, local_filters.update_locally
+    given, update = {}, LocalUpdate.apply
 
-    def record(scheme, space, localization, blocks, sites, *more):
-        given[sites.numbers[0]] = sorted(space.places.ravel())
-        return update(scheme, space, localization, blocks, sites, *more)
+    def record(own, blocks):
+        given[blocks[0].region.points[0]] = sorted(own.network.places.ravel())
+        return update(own, blocks)
 
-    monkeypatch.setattr(local_filters, "update_locally", record)
+    monkeypatch.setattr(LocalUpdate, "apply", record)
     observed = [fe.FieldObs(np.zeros(30), 1.0), fe.PointObs([2.5, 8.5, 25.5], [0, 0, 0], 1.0)]
     forecast = da.from_array(rng.normal(size=(5, 30)), (5, 10))
     fe.analyze(forecast, observed, fe.LETKF(2.2)).ensemble.compute()

@@ -12,17 +12,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastenkf as fe
 from fastenkf._kernels.local import Reach
 from fastenkf.localization.neighbours import Sites, list_neighbours
+from fastenkf.localization.network import Network
 from fastenkf.localization.tapers import TAPERS, taper_weights
+from fastenkf.methods.letkf import KALMAN
 from fastenkf.methods.transform.local import update_sites
 from fastenkf.methods.transform.observation_space import ObservationSpace
-from fastenkf.methods.transform.schemes import KALMAN
 
 pytestmark = pytest.mark.kernel
 
 
 def found_weights(grid, coords, radius, taper):
     """The search's result as a dense matrix (points, observations)."""
-    reach = Sites.of(grid).search(np.asarray(coords, float), radius, taper)
+    reach = Network(np.asarray(coords, float), radius, taper).reach(Sites.of(grid))
     _, index, weights = list_neighbours(reach, np.arange(grid.size), len(coords))
     dense = np.zeros((grid.size, len(coords)))
     np.add.at(dense, (np.arange(grid.size)[:, None], index), weights)
@@ -111,10 +112,11 @@ def test_variables_on_staggered_grids_each_get_their_own_distances(rng):
 
 
 def test_only_observations_within_the_radius_of_a_tile_reach_it(rng):
-    grid, coords = fe.Grid((20, 20), periodic=True), rng.uniform(0, 20, (200, 2))
+    grid, coords = fe.Grid((20, 20), periodic=True), rng.uniform(0, 20, (5000, 2))
     distance = plain.flat_distance(grid.coordinates(np.arange(40)), coords, [20, 20])
-    within = Sites.of(grid, np.arange(40)).within(coords, 3.0)
-    assert_array_equal(within, distance.min(axis=0) <= 3)
+    own = rng.choice([np.nan, 0.5, 6], len(coords))
+    near = Network(coords, 3.0, "box", own).near(Sites.of(grid, np.arange(40)))
+    assert_array_equal(near, np.flatnonzero(distance.min(axis=0) <= np.nan_to_num(own, nan=3)))
 
 
 @pytest.mark.parametrize("std", [1.0, 1e-7])

@@ -5,32 +5,16 @@ import pytest
 import transform_formulas as plain
 from hypothesis import given
 from hypothesis import strategies as st
+from local_problems import FILTERS, SEED, drawn_errors
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import fastenkf as fe
-from fastenkf._support.statistics import draw_key, normals
 from fastenkf.localization.tapers import TAPERS
 
 pytestmark = pytest.mark.kernel
 
-# Per filter: how to make it, its formula, and whether it perturbs the data.
-FILTERS = {
-    "letkf": (fe.LETKF, "kalman", False),
-    "enkf": (fe.EnKF, "kalman", True),
-    "denkf": (fe.DEnKF, "half", False),
-    "pi": (fe.PiEnKF, "pi", False),
-    "pi-symmetric": (lambda **k: fe.PiEnKF("perturbed-symmetric", **k), "pi", True),
-    "pi-printed": (lambda **k: fe.PiEnKF("perturbed", **k), "pi-printed", True),
-}
 SYMMETRIC = [name for name in FILTERS if name != "pi-printed"]
-SEED = 7
-
-
-def drawn_errors(members, cov):
-    white = normals(draw_key(np.random.default_rng(SEED)), members, len(cov))
-    white -= white.mean(axis=0)
-    return white * np.sqrt(cov) if cov.ndim == 1 else white @ np.linalg.cholesky(cov).T
 
 
 def both(name, x, predicted, y, cov, coords, point_weights, grid=None, **settings):

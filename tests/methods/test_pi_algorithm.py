@@ -13,9 +13,10 @@ from test_local_filters import SEED, drawn_errors
 
 import fastenkf as fe
 from fastenkf._kernels import transform as kernels
+from fastenkf.methods.denkf import HALF_GAIN
+from fastenkf.methods.letkf import KALMAN
+from fastenkf.methods.pi import NON_SYMMETRIC, PI
 from fastenkf.methods.transform.observation_space import ObservationSpace
-from fastenkf.methods.transform.pi_solvers import NON_SYMMETRIC
-from fastenkf.methods.transform.schemes import HALF_GAIN, KALMAN, PI
 
 VARIANTS = ["deterministic", "perturbed", "perturbed-symmetric"]
 

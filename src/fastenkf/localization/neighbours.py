@@ -1,20 +1,33 @@
-"""Finds the observations near each point, on a plane, a torus or the sphere."""
+"""Where points lie, on a plane, a torus or the sphere, and the lists of their neighbours."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
-from fastenkf._kernels.local import Reach, Tree
+from fastenkf._kernels.local import Reach, Strata, Tree
 from fastenkf._support.arrays import Array
-from fastenkf.grid import EARTH_RADIUS_KM, Grid, is_mesh, on_sphere, periods_of, unit_vectors
+from fastenkf._support.parallel import map_ranges
+from fastenkf.grid import (
+    EARTH_RADIUS_KM,
+    Grid,
+    axes_of,
+    is_mesh,
+    on_sphere,
+    periods_of,
+    unit_vectors,
+)
 from fastenkf.localization.tapers import TAPERS
+
+NO_LEVEL = np.full(1, np.nan)
+UNLIMITED = Strata([NO_LEVEL])
 
 # Up to this size, placing a grid's points costs a noticeable part of an analysis.
 _CACHED_POINTS = 4096
+_SITES_PER_TASK = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,50 +46,75 @@ class Sites:
         if points is None and grid.size <= _CACHED_POINTS:
             return _all_sites(grid)
         numbers = np.arange(grid.size) if points is None else np.asarray(points)
+        if points is None and (axes := axes_of(grid)) is not None:
+            coords = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
+        else:
+            coords = grid.coordinates(numbers)
+        placed = cls.at_places(grid, coords.reshape(-1, coords.shape[-1]))
+        return cls(placed.positions, numbers, placed.periods, placed.spherical, is_mesh(grid))
+
+    @classmethod
+    def at_places(cls, grid: Grid, coords: Array) -> Sites:
+        """Any places in the space of `grid`."""
         periods = (*(() if on_sphere(grid) else periods_of(grid)), 0.0, 0.0, 0.0)[:3]
         periods = tuple(period or math.inf for period in periods)
-        unstructured = is_mesh(grid)
-        positions = _embed(grid.coordinates(numbers), periods, on_sphere(grid))
-        return cls(positions, numbers, periods, on_sphere(grid), unstructured)
+        positions = _embed(coords, periods, on_sphere(grid))
+        return cls(positions, np.arange(len(coords)), periods, on_sphere(grid), True)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
 
     def take(self, points: Array) -> Sites:
         return replace(self, positions=self.positions[points], numbers=self.numbers[points])
 
-    def visiting_order(self, wanted: Array | None) -> Array | None:
-        """The points where `wanted`, with close ones together; None for all, as they come."""
-        order = Tree(self.positions).order if self.unstructured else None
-        if wanted is None:
-            return order
-        return np.flatnonzero(wanted) if order is None else order[wanted[order]]
+    def embed(self, coords: Array) -> Array:
+        """Coordinates as positions in the space of these sites."""
+        return _embed(coords, self.periods, self.spherical)
 
-    def search(self, coords: Array, radius: float, taper: str) -> Reach:
-        """For each site, the observations at `coords` that lie within `radius`."""
-        observations = _embed(coords, self.periods, self.spherical)
-        return self._reach(Tree(observations), self.positions, radius, taper)
+    def at(self, coords: Array) -> Sites:
+        """Other places in the same space."""
+        numbers = np.arange(len(coords))
+        return replace(self, positions=self.embed(coords), numbers=numbers, unstructured=True)
 
-    def within(self, coords: Array, radius: float) -> Array:
-        """Whether each observation at `coords` lies within `radius` of any site."""
-        observations = _embed(coords, self.periods, self.spherical)
-        reach = self._reach(Tree(self.positions), observations, radius, "box")
-        return count_neighbours(reach, np.arange(len(coords))) > 0
+    def visiting_order(self, wanted: Array | None) -> Array:
+        """The points where `wanted`, or all, with close ones together."""
+        if not self.unstructured:
+            return np.arange(len(self)) if wanted is None else np.flatnonzero(wanted)
+        order = Tree(self.positions).order
+        return order if wanted is None else order[wanted[order]]
 
-    def _reach(self, tree: Tree, queries: Array, radius: float, taper: str) -> Reach:
-        radius = radius / EARTH_RADIUS_KM if self.spherical else radius
-        return Reach.search(
-            tree, queries, self.periods, self.spherical, radius, TAPERS.index(taper)
-        )
+    def search(self, searches: list[tuple[Tree, float]], taper: str) -> Reach:
+        """For each site, what lies within the radius of each tree."""
+        searches = [(tree, radius / self.unit) for tree, radius in searches]
+        shape = TAPERS.index(taper)
+        return Reach.search(searches, self.positions, self.periods, self.spherical, shape)
+
+    @property
+    def unit(self) -> float:
+        """The length of one in `positions`, in the units of a radius."""
+        return EARTH_RADIUS_KM if self.spherical else 1.0
 
 
-def count_neighbours(reach: Reach, sites: Array) -> Array:
-    return list_neighbours(reach, sites, 0)[0]
+def count_neighbours(reach: Reach, sites: Array, stratum: Strata = UNLIMITED) -> Array:
+    return list_neighbours(reach, sites, 0, stratum)[0]
 
 
-def list_neighbours(reach: Reach, sites: Array, width: int) -> tuple[Array, Array, Array]:
+def list_neighbours(
+    reach: Reach, sites: Array, width: int, stratum: Strata = UNLIMITED
+) -> tuple[Array, Array, Array]:
     """Counts `(sites,)`, and indices and weights `(sites, width)`, padded with zeros."""
     counts = np.empty(len(sites), np.int64)
     indices, weights = np.zeros((len(sites), width), np.int64), np.zeros((len(sites), width))
-    reach.fill(np.ascontiguousarray(sites, np.int64), counts, indices, weights)
+    reach.fill(np.ascontiguousarray(sites, np.int64), stratum, counts, indices, weights)
     return counts, indices, weights
+
+
+def find_reached(reach: Reach, strata: Strata = UNLIMITED, threads: int = 1) -> Array:
+    """Whether any observation has a weight, `(strata, sites)`."""
+    reached = np.empty((len(strata.levels), reach.sites), np.uint8)
+    task = partial(reach.mark, np.arange(reach.sites), strata, reached)
+    map_ranges(task, reach.sites, _SITES_PER_TASK, threads)
+    return reached.view(bool)
 
 
 @lru_cache(maxsize=8)

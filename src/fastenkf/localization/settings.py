@@ -11,73 +11,72 @@ from scipy import sparse
 
 from fastenkf._kernels.local import Reach
 from fastenkf._support.arrays import Array, as_floats
-from fastenkf._support.errors import InputError, check_choice, check_positive
+from fastenkf._support.errors import InputError, check_choice, check_count, check_positive
+from fastenkf.grid.levels import read_vertical_radius
 from fastenkf.localization.neighbours import Sites
-from fastenkf.localization.tapers import TAPERS, taper_weights
+from fastenkf.localization.network import Network
+from fastenkf.localization.tapers import TAPERS
 
 
 @dataclass(frozen=True, eq=False)
 class Localization:
-    """Checked settings. A radius that does not limit anything is infinite."""
+    """A filter's checked settings."""
 
-    radius: float
+    radius: float  # infinite if it limits nothing; NaN if it is to be chosen
     taper: str
-    vertical_radius: float
+    vertical_radius: Any  # as given, since only the forecast's levels can convert its units
     weights: Any  # None, or CSR (points, observations)
+    stride: int | str = 1
+    precision: str = "double"
 
     @classmethod
-    def read(cls, radius: Any, taper: Any, vertical_radius: Any, weights: Any) -> Localization:
+    def read(
+        cls, radius: Any, taper: Any, vertical_radius: Any, weights: Any,
+        stride: Any = 1, precision: Any = "double",
+    ) -> Localization:  # fmt: skip
         check_choice("taper", taper, TAPERS)
+        check_choice("precision", precision, ("double", "single"))
+        read_vertical_radius(vertical_radius)
         if radius is not None and weights is not None:
-            raise InputError("give either radius or weights, not both")
+            raise InputError("give either radius or weights, not both", argument="weights")
         return cls(
-            _read_radius("radius", radius),
+            math.nan if _is_auto("radius", radius) else read_radius(radius),
             taper,
-            _read_radius("vertical_radius", vertical_radius),
+            vertical_radius,
             None if weights is None else _read_weights(weights),
+            "auto" if _is_auto("stride", stride) else check_count("stride", stride),
+            precision,
         )
 
     @property
     def is_horizontal(self) -> bool:
-        return self.radius < math.inf or self.weights is not None
-
-    @property
-    def is_vertical(self) -> bool:
-        return self.vertical_radius < math.inf
+        return self.radius != math.inf or self.weights is not None
 
     @property
     def is_local(self) -> bool:
-        return self.is_horizontal or self.is_vertical
+        return self.is_horizontal or read_vertical_radius(self.vertical_radius)[0] < math.inf
 
     def check_weights(self, points: int, observations: int) -> None:
         if self.weights is not None and self.weights.shape != (points, observations):
             raise InputError(
                 f"weights has shape {self.weights.shape}, but (grid points, observations) "
-                f"is {(points, observations)}"
+                f"is {(points, observations)}",
+                argument="weights",
             )
 
     def reach(self, sites: Sites, places: Array) -> Reach:
         """The observations at each site. `places` are coordinates, or columns of `weights`."""
-        if self.weights is None:
-            return sites.search(places, self.radius, self.taper)
-        lists = _part(_part(self.weights, sites.numbers, axis=0), places, axis=1)
-        starts, indices = lists.indptr.astype(np.int64), lists.indices.astype(np.int64)
-        return Reach.lists(starts, indices, lists.data, len(places))
-
-    def reaches_any(self, sites: Sites, places: Array) -> Array:
-        """Whether each observation may matter to one of `sites`."""
-        if self.weights is None:
-            return sites.within(places, self.radius)
-        return np.isin(places, self.weights[sites.numbers].indices)
-
-    def vertical_weights(self, level: float, levels: Array) -> Array:
-        """The weights at `level` of observations at `levels`. NaN stands for every level."""
-        distance = np.nan_to_num(levels - level, nan=0.0)
-        return taper_weights(self.taper, distance, self.vertical_radius)
+        return Network(places, self.radius, self.taper, weights=self.weights).reach(sites)
 
 
-def _read_radius(name: str, given: Any) -> float:
-    return math.inf if given is None else check_positive(name, given, allow_infinite=True)
+def read_radius(given: Any) -> float:
+    return math.inf if given is None else check_positive("radius", given, allow_infinite=True)
+
+
+def _is_auto(name: str, given: Any) -> bool:
+    if isinstance(given, str) and given != "auto":
+        raise InputError(f"{name} must be a number or 'auto', not {given!r}", argument=name)
+    return isinstance(given, str)
 
 
 def _read_weights(given: Any) -> Any:
@@ -94,10 +93,3 @@ def _read_weights(given: Any) -> Any:
     if not (np.isfinite(matrix.data) & (matrix.data >= 0)).all():
         raise InputError("weights must be finite and not negative")
     return matrix
-
-
-def _part(matrix: Any, index: Array, axis: int) -> Any:
-    """Some rows or columns. Usually all are wanted, and sparse indexing is slow."""
-    if np.array_equal(index, np.arange(matrix.shape[axis])):
-        return matrix
-    return matrix[:, index] if axis else matrix[index]

@@ -1,4 +1,12 @@
-"""The ensemble π-algorithm."""
+"""The ensemble π-algorithm.
+
+In the terms of `letkf`, Π solves Π² + Π = C, and the gain is built from the analysis deviations D:
+
+    D = A·(I + Π)⁻¹ = A·g(C),   K = D·(HD)ᵀ·R⁻¹/(N−1),   xʲ += K·(y − Hxʲ)
+
+So x̄ += A·g(C)²·Sᵀδ and A ← D. The published, perturbed form has C = SᵀS̃ with
+S̃ = R^(-1/2)·(HA − E)/q, which is not symmetric, and D = A·g(C)ᵀ.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -13,9 +21,22 @@ from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.state import Block, Region
 from fastenkf.methods.transform.method import TransformMethod
 from fastenkf.methods.transform.observation_space import ObservationSpace, join, prepare
-from fastenkf.methods.transform.pi_solvers import FIXED_POINT, NON_SYMMETRIC
-from fastenkf.methods.transform.schemes import PI, Scheme
+from fastenkf.methods.transform.pi_solvers import FixedPoint, NonSymmetric
+from fastenkf.methods.transform.schemes import Scheme, pi_fractions
 from fastenkf.observations.operators import Linear, Sample, Sampler, Selection, sampler
+
+
+def g(c: Array) -> Array:
+    return 1 / (0.5 + np.sqrt(c + 0.25))
+
+
+def m(c: Array) -> Array:
+    return g(c) ** 2
+
+
+PI = Scheme(m, g, pi_fractions)
+NON_SYMMETRIC = NonSymmetric(m, g, pi_fractions)
+FIXED_POINT = FixedPoint(m, g, pi_fractions)
 
 
 @dataclass(frozen=True)
@@ -31,7 +52,7 @@ class PiEnKF(TransformMethod):
         "deterministic" draws nothing. "perturbed" is the published form with perturbed data,
         whose C is not symmetric; where that has no real root, the symmetric C is used and
         counted as `no_real_root`. "perturbed-symmetric" always uses the symmetric C.
-    radius, taper, vertical_radius, weights
+    radius, taper, vertical_radius, weights, stride, precision
         Localization, as for `LETKF`. Without any, the filter is global.
     solver
         "direct", or the much slower "fixed-point" iteration. Where that does not converge, it
@@ -40,14 +61,24 @@ class PiEnKF(TransformMethod):
         For the extended algorithm: estimates of truth minus member, of the ensemble's type and
         shape, not centred. They take the place of the deviations in the gain, and the result's
         `errors` holds their analysis. The perturbed variants simulate the observation errors.
+
+    Examples
+    --------
+    The gain is 0.382 where the Kalman filter's is 0.5:
+
+    >>> members = np.array([[-1.0], [0.0], [1.0]])
+    >>> fe.analyze(members, fe.FieldObs([2.0], std=1.0), fe.PiEnKF()).ensemble.ravel().round(3)
+    array([0.146, 0.764, 1.382])
     """
 
     variant: str = "deterministic"
     _: KW_ONLY
-    radius: float | None = None
+    radius: float | str | None = None
     taper: str = "gaspari-cohn"
-    vertical_radius: float | None = None
+    vertical_radius: float | str | None = None
     weights: Any = None
+    stride: int | str = 1
+    precision: str = "double"
     solver: str = "direct"
     errors: Any = field(default=None, repr=False)
 
@@ -66,14 +97,16 @@ class PiEnKF(TransformMethod):
         return {} if self.errors is None else {"errors": self.errors}
 
     def _prepare(self, problem: Problem) -> ObservationSpace:
-        space = prepare(problem, self._localization, perturb=self.variant != "deterministic")
+        space = prepare(problem, perturb=self.variant != "deterministic")
         if self.variant == "perturbed":
             # HA − E is what the members' innovations lack of their mean.
             space.perturbed = space.innovations.mean(axis=1, keepdims=True) - space.innovations
         return space
 
     def _solve(self, problem: Problem) -> Update:
-        return super()._solve(problem) if self.errors is None else self._solve_extended(problem)
+        if self.errors is not None:
+            return self._solve_extended(problem)
+        return self._transform(problem, self._scheme, self._prepare(problem))
 
     def _solve_extended(self, problem: Problem) -> Update:
         errors = problem.states["errors"]
@@ -89,7 +122,9 @@ class PiEnKF(TransformMethod):
         space.deviations = seen
 
         no_data = replace(space, innovations=np.zeros((len(space), 1)))
-        of_errors, of_members = (self._update_from(problem, one, False) for one in (no_data, space))
+        of_errors, of_members = (
+            self._transform(problem, self._scheme, one, centred=False) for one in (no_data, space)
+        )
         return _ExtendedUpdate(of_errors, of_members, dict(enumerate(errors)))
 
 
@@ -99,6 +134,7 @@ class _ExtendedUpdate(Update):
     def __init__(self, of_errors: Update, of_members: Update, errors: dict[int, Array]) -> None:
         self._of_errors, self._of_members, self._errors = of_errors, of_members, errors
         self.extent, self.counts, self.dfs = of_members.extent, of_members.counts, of_members.dfs
+        self.findings = of_members.findings
         self.outputs = {"errors": len(next(iter(errors.values())))}
 
     def restrict(self, regions: Sequence[Region]) -> Update:
@@ -107,6 +143,10 @@ class _ExtendedUpdate(Update):
         }
         parts = self._of_errors.restrict(regions), self._of_members.restrict(regions)
         return _ExtendedUpdate(*parts, errors)
+
+    def for_reuse(self) -> Update:
+        parts = self._of_errors.for_reuse(), self._of_members.for_reuse()
+        return _ExtendedUpdate(*parts, self._errors)
 
     def apply(self, blocks: Sequence[Block]) -> Counts | None:
         def errors() -> list[Block]:

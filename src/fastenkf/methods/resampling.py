@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -121,6 +121,12 @@ class _PendingResampling(Update):
 
     def restrict(self, regions: Sequence[Region]) -> Update:
         return self._solved.restrict(regions)
+
+    def for_reuse(self) -> Update:
+        return replace(self._solved, update=self._update.for_reuse())
+
+    def placeless(self, values: Array) -> Array | None:
+        return self._update.placeless(values)
 
     @cached_property
     def _solved(self) -> _Resampled:

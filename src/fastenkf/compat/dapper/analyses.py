@@ -19,8 +19,9 @@ from fastenkf.compat.checks import check_members, read_finite
 from fastenkf.compat.dapper.domains import Domains, RememberedDomains, Taperer
 from fastenkf.compat.dapper.finite_size import local_inflations
 from fastenkf.compat.dapper.noise import observation_space, obstacle
+from fastenkf.methods.denkf import HALF_GAIN
+from fastenkf.methods.letkf import KALMAN
 from fastenkf.methods.transform.local import update_sites
-from fastenkf.methods.transform.schemes import HALF_GAIN, KALMAN
 from fastenkf.methods.transform.weights import global_weights
 
 _domains = RememberedDomains()

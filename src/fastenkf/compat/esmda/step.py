@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from fastenkf._support.arrays import Array
+from fastenkf.methods.letkf import KALMAN
 from fastenkf.methods.transform.modes import Modes, decompose
-from fastenkf.methods.transform.schemes import KALMAN
 from fastenkf.methods.transform.weights import Weights
 
 

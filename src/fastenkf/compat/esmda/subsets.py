@@ -15,7 +15,7 @@ from fastenkf._support.parallel import map_ranges
 from fastenkf.compat.esmda.batch import Batch
 from fastenkf.compat.esmda.groups import cut_runs, equal_masks, joined_ranges
 from fastenkf.compat.esmda.step import Step, leading_modes, whiten
-from fastenkf.methods.transform.schemes import KALMAN
+from fastenkf.methods.letkf import KALMAN
 
 # Beyond this order of a matrix, LAPACK is faster than the kernel.
 _LARGEST_ORDER = 300

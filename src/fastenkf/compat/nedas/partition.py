@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from NEDAS.assim_tools.localization.distance_based import gaspari_cohn_func, step_func
 
-from fastenkf._kernels.local import Reach
+from fastenkf._kernels.local import Reach, Tree
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.compat.checks import check_members, read_finite
 from fastenkf.localization.neighbours import Sites, count_neighbours, list_neighbours
+from fastenkf.methods.letkf import KALMAN
 from fastenkf.methods.transform.local import update_sites
 from fastenkf.methods.transform.observation_space import ObservationSpace
-from fastenkf.methods.transform.schemes import KALMAN
 
 _PAIRS_AT_ONCE = 1 << 17
 _FEWEST_POINTS = 64
@@ -125,11 +125,12 @@ def _horizontal_pairs(
     searches = []
     for radius in np.unique(radii):
         (own,) = np.nonzero(radii == radius)
+        tree = Tree(sites.embed(coords[own]))
         if taper is gaspari_cohn_func:
-            reach = sites.search(coords[own], min(radius, _UNLIMITED), "gaspari-cohn")
+            reach = sites.search([(tree, min(radius, _UNLIMITED))], "gaspari-cohn")
         else:
             widest = 1.001 * radius * (1 if _is_compact(taper) else math.sqrt(2))
-            reach = sites.search(coords[own], min(widest, _UNLIMITED), "box")
+            reach = sites.search([(tree, min(widest, _UNLIMITED))], "box")
         searches.append((own, reach, count_neighbours(reach, sites.numbers)))
     step = max(_FEWEST_POINTS, _PAIRS_AT_ONCE // (1 + sum(one.max() for *_, one in searches)))
     for start in range(0, len(sites.numbers), step):

@@ -1,59 +1,42 @@
-"""A local update: each site solves its own problem, with the observations that reach it."""
+"""A local update in which every point solves its own problem."""
 
 from __future__ import annotations
 
-import math
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fastenkf._kernels.local import DEFERRED, Reach, Update
+from fastenkf._kernels.local import Reach
 from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
-from fastenkf.localization.neighbours import Sites, count_neighbours
-from fastenkf.localization.settings import Localization
-from fastenkf.methods.state import Block
+from fastenkf.localization.neighbours import NO_LEVEL, Sites, count_neighbours
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
-from fastenkf.methods.transform.stacks import Stacks
-from fastenkf.methods.transform.weights import global_weights
+from fastenkf.methods.transform.solver import InPlace, Matrices, Solver
+from fastenkf.methods.transform.strata import Stratum, wanted_by, widest_type
 
-_WORK_PER_TASK = 1 << 19
-_SITES_PER_TILE = 32
-_MOST_TILES_PER_TASK = 16
-# With correlated errors the kernel's cost is cubic in both the members and the observations at a
-# site. Beyond this many of either, LAPACK is faster.
-_MOST_CORRELATED = 300
+_BYTES_PER_TILE = 1 << 22  # of weights, which should stay in the cache until they are applied
+_POINTS_PER_RUN = 32
+_SAMPLED_SITES = 32
+_FEWEST_DEEP_ROWS = 4
 
 
-def update_locally(
-    scheme: Scheme, space: ObservationSpace, localization: Localization, blocks: Sequence[Block],
-    sites: Sites, threads: int = 1, centred: bool = True,
-) -> Counter[str]:  # fmt: skip
-    """Update the `analysis` of `blocks`, whose points are `sites`. Returns the solvers' counts."""
+def update_every_point(
+    solver: Solver, reach: Reach, sites: Sites, strata: Sequence[Stratum], threads: int
+) -> Counter[str]:
+    """Shallow strata meet each solve as it is made; for deep ones it becomes a matrix."""
+    deep = [one for one in strata if _pays_for_weights(solver, reach, one)]
     counts: Counter[str] = Counter()
-    for level, (layers, masks) in _layers_by_level(blocks, localization.is_vertical).items():
-        part = space
-        if level is not None:
-            assert space.levels is not None
-            weights = localization.vertical_weights(level, space.levels)
-            near = np.flatnonzero(weights)
-            part = space.take(near, weights[near])
-        if not len(part):
-            continue
-        if part.places is None:
-            shared = global_weights(scheme, part, centred=centred)
-            for layer in layers:
-                shared.apply(layer, layer, threads)
-            counts.update(shared.counts)
-            continue
-        wanted = ~np.logical_and.reduce(masks) if len(masks) == len(layers) else None
-        points = sites.visiting_order(wanted)
-        reach = localization.reach(sites if points is None else sites.take(points), part.places)
-        counts.update(
-            update_sites(scheme, part, reach, layers, points, centred=centred, threads=threads)
-        )
+    for own in filter(None, (deep, [one for one in strata if one not in deep])):
+        wanted, levels = wanted_by(own), [one.levels for one in own]
+        points = sites.visiting_order(None if wanted is None else wanted.max(axis=0))
+        wanted = None if wanted is None else wanted[:, points]
+        if own is deep:
+            counts.update(_update_by_weights(solver, reach, points, own, wanted, threads))
+        else:
+            target = InPlace([one.layers for one in own])
+            counts.update(solver.solve(reach, points, levels, wanted, target, threads)[1])
     return counts
 
 
@@ -66,42 +49,62 @@ def update_sites(
 
     Site i is point i; or `points[i]`; or the batch `points[point_starts[i]:point_starts[i + 1]]`.
     """
-    if not _suits_kernel(scheme, space, reach):
-        stacks = Stacks(scheme, space, reach, layers, points, point_starts, centred)
-        return stacks.update(np.arange(reach.sites), threads)
-    outcome = np.empty(reach.sites, np.uint8)
-    update = Update(
-        reach, scheme.rules, layers, space.deviations, space.innovations, space.correlations,
-        space.correlation_rows, space.rotation, centred, point_starts, points, outcome,
-    )  # fmt: skip
-    members = space.deviations.shape[1]
-    work = members * (members + 50) * (1 + len(layers) // 6)
-    tiles = min(math.ceil(_WORK_PER_TASK / (_SITES_PER_TILE * work)), _MOST_TILES_PER_TASK)
-    map_ranges(update, reach.sites, tiles * _SITES_PER_TILE, threads)
-    (deferred,) = (outcome == DEFERRED).nonzero()
-    if not len(deferred):
-        return Counter()
-    stacks = Stacks(scheme, space, reach, layers, points, point_starts, centred)
-    return stacks.update(deferred, threads) + Counter(ill_conditioned=len(deferred))
+    solver, target = Solver(scheme, space, centred), InPlace([layers], points, point_starts)
+    return solver.solve(reach, np.arange(reach.sites), [NO_LEVEL], None, target, threads)[1]
 
 
-def _suits_kernel(scheme: Scheme, space: ObservationSpace, reach: Reach) -> bool:
-    if not scheme.is_direct or space.correlations is None:
-        return scheme.is_direct
-    longest = count_neighbours(reach, np.arange(reach.sites)).max(initial=0)
-    return max(longest, space.deviations.shape[1]) <= _MOST_CORRELATED
+def solve_weights(
+    solver: Solver, reach: Reach, sites: Array, levels: list[Array], wanted: Array | None,
+    room: Array, threads: int = 1,
+) -> tuple[Array, Counter[str]]:  # fmt: skip
+    """Fill `room` with a matrix for all that is wanted. Returns their slots, −1 if unreached."""
+    shape = len(levels), len(sites)
+    slots = np.arange(shape[0] * shape[1]) if wanted is None else np.cumsum(wanted) - 1
+    target = Matrices(room, slots.reshape(shape))
+    solved, counts = solver.solve(reach, sites, levels, wanted, target, threads)
+    return np.where(solved, target.slots, -1), counts
 
 
-def _layers_by_level(
-    blocks: Sequence[Block], separate: bool
-) -> dict[float | None, tuple[list[Array], list[Array]]]:
-    """The layers that share their solves, and the masks of those that have one."""
-    groups: dict[float | None, tuple[list[Array], list[Array]]] = defaultdict(lambda: ([], []))
-    for block in blocks:
-        values, levels, masked = block.analysis, block.levels, block.masked
-        for number in range(values.shape[1]):
-            layers, masks = groups[levels[number] if separate and levels is not None else None]
-            layers.append(values[:, number])
-            if masked is not None:
-                masks.append(masked[number])
-    return groups
+def total(counts: Iterable[Counter[str]]) -> Counter[str]:
+    """Unlike a sum of counters, this keeps the zeros."""
+    found: Counter[str] = Counter()
+    for one in counts:
+        found.update(one)
+    return found
+
+
+def _update_by_weights(
+    solver: Solver, reach: Reach, points: Array, strata: Sequence[Stratum], wanted: Array | None,
+    threads: int,
+) -> Counter[str]:  # fmt: skip
+    members, dtype, levels = solver.members, widest_type(strata), [one.levels for one in strata]
+
+    def update(start: int, stop: int) -> Counter[str]:
+        own, part = points[start:stop], None if wanted is None else wanted[:, start:stop]
+        room = np.empty((len(strata) * len(own), members, members), dtype)
+        slots, counts = solve_weights(solver, reach, own, levels, part, room)
+        for stratum, at in zip(strata, slots, strict=True):
+            stratum.apply(room, solver.centred, own, at[:, None], None)
+        return counts
+
+    fitting = _BYTES_PER_TILE // (len(strata) * members**2 * dtype.itemsize)
+    step = min(max(fitting // _POINTS_PER_RUN, 1), 32) * _POINTS_PER_RUN
+    return total(map_ranges(update, len(points), step if fitting >= 4 else 8, threads))
+
+
+def _pays_for_weights(solver: Solver, reach: Reach, stratum: Stratum) -> bool:
+    """Compares multiply-adds per site, for a sample's mean number of observations."""
+    rows, members = len(stratum.layers), solver.members
+    if rows < _FEWEST_DEEP_ROWS or not solver.scheme.is_direct:
+        return False
+    counts = count_neighbours(reach, np.arange(0, reach.sites, 1 + reach.sites // _SAMPLED_SITES))
+    seen = counts.sum() / max(np.count_nonzero(counts), 1)
+    size, per_member = min(seen, members), solver.space.innovations.shape[1] > 1
+    row = size * (3 * size + 60) + 60 * members
+    row += 2 * members * seen * (seen < members or per_member)
+    row += members**2 * (solver.space.rotation is not None)
+    forming = members * row
+    if not per_member and solver.space.rotation is None:
+        forming = min(forming, members**2 * (1.7 * members - 0.7 * size + 24))
+    applying = members * (members + 15) * stratum.layers[0].itemsize / 8
+    return bool(forming + rows * applying < rows * row)

@@ -13,9 +13,7 @@ from fastenkf._kernels.transform import standardise
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import require_dense
-from fastenkf.localization.settings import Localization
 from fastenkf.methods.problem import Observed, Problem
-from fastenkf.methods.state import check_same_coordinates
 
 
 @dataclass(eq=False)
@@ -30,8 +28,6 @@ class ObservationSpace:
     # share the last row, which is zero.
     correlations: Array | None = None
     correlation_rows: Array | None = None
-    places: Array | None = None  # (p, coordinates), or (p,) columns of ready weights
-    levels: Array | None = None  # (p,); NaN for an observation that has none
 
     @classmethod
     def of(
@@ -70,7 +66,7 @@ class ObservationSpace:
         part = ObservationSpace(
             self.deviations.take(index, axis=0), self.innovations.take(index, axis=0),
             pick(self.perturbed), self.rotation, self.correlations,
-            pick(self.correlation_rows), pick(self.places), pick(self.levels),
+            pick(self.correlation_rows),
         )  # fmt: skip
         if weights is not None:
             roots = np.sqrt(weights)[..., None]
@@ -117,17 +113,13 @@ class ObservationSpace:
         return [rows for rows in all_three if rows is not None]
 
 
-def prepare(
-    problem: Problem, localization: Localization, *, perturb: bool = False, rotate: bool = False
-) -> ObservationSpace:
+def prepare(problem: Problem, *, perturb: bool = False, rotate: bool = False) -> ObservationSpace:
     """The observation space of all sets together, with all the random draws of the analysis."""
     sets, members, rng = problem.observations, problem.members, problem.rng
     errors = join([one.draw_errors(members, rng, center=True) for one in sets]) if perturb else None
     space = observe(sets, join([one.predicted() for one in sets]), errors=errors)
     if rotate:
         space.rotation = random_rotation(members, rng)
-    if localization.is_local:
-        _locate(space, problem, localization)
     return space
 
 
@@ -166,30 +158,3 @@ def random_rotation(members: int, rng: np.random.Generator) -> Array:
     normal[0] -= 1
     mirror = np.eye(members) - np.outer(normal, normal / -normal[0])
     return mirror @ turn @ mirror
-
-
-def _locate(space: ObservationSpace, problem: Problem, localization: Localization) -> None:
-    sets = problem.observations
-    coords, levels = zip(*(one.positions() for one in sets), strict=True)
-    if localization.weights is not None:
-        for variable in problem.variables:
-            localization.check_weights(variable.grid.size, problem.observations_given)
-        space.places = join([one.numbers() for one in sets])
-    elif localization.is_horizontal:
-        check_same_coordinates(problem.variables)
-        for one, given in zip(sets, coords, strict=True):
-            if given is None:
-                raise one.refusal(
-                    "it has no coordinates, which a radius needs; "
-                    "give it coords=, or use a global filter such as ETKF()"
-                )
-        space.places = join(coords, axis=0)
-    if localization.is_vertical:
-        if all(given is None for given in levels):
-            raise InputError("vertical_radius is set, but no observation has a level")
-        space.levels = join(
-            [
-                np.full(len(one.values), np.nan) if given is None else given
-                for one, given in zip(sets, levels, strict=True)
-            ]
-        )

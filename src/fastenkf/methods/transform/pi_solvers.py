@@ -14,14 +14,14 @@ from fastenkf._kernels import transform as kernels
 from fastenkf._support.arrays import Array
 from fastenkf.methods.transform.modes import SAFE_TRACE, Factors, decompose, singular_values
 from fastenkf.methods.transform.observation_space import ObservationSpace
-from fastenkf.methods.transform.schemes import PI, Scheme
+from fastenkf.methods.transform.schemes import Scheme
 
 _FIXED_POINT_TOLERANCE = 1e-12
 _MOST_FIXED_POINT_STEPS = 5000
 
 
 @dataclass(frozen=True)
-class _NonSymmetric(Scheme):
+class NonSymmetric(Scheme):
     """D = A·g(C)ᵀ with C = SᵀS̃; the symmetric C stands in where g(C) is not real."""
 
     is_direct: ClassVar[bool] = False
@@ -53,7 +53,7 @@ class _NonSymmetric(Scheme):
 
 
 @dataclass(frozen=True)
-class _FixedPoint(Scheme):
+class FixedPoint(Scheme):
     """Iterates Π ← GᵀC and G ← (I + Π)⁻¹ from G = I; the direct solution is the fallback."""
 
     is_direct: ClassVar[bool] = False
@@ -74,7 +74,8 @@ class _FixedPoint(Scheme):
             )
             found: Counter[str] = Counter()
             rest = ObservationSpace(s[failed], innovations[failed], perturbed[failed])
-            direct = (PI if space.perturbed is None else NON_SYMMETRIC).factors(rest, found)
+            kind = Scheme if space.perturbed is None else NonSymmetric
+            direct = kind(self.gain, self.transform, self.fractions).factors(rest, found)
             left[failed], right[failed] = np.eye(s.shape[-1]), direct.left @ direct.right
             counts.update({name: count for name, count in found.items() if name != "solves"})
         return _unstacked(left, right, space)
@@ -135,7 +136,3 @@ def _stacked(*arrays: Array) -> list[Array]:
 
 def _unstacked(left: Array, right: Array, space: ObservationSpace) -> Factors:
     return Factors(left, right) if space.deviations.ndim == 3 else Factors(left[0], right[0])
-
-
-NON_SYMMETRIC = _NonSymmetric(PI.gain, PI.transform, PI.fractions)
-FIXED_POINT = _FixedPoint(PI.gain, PI.transform, PI.fractions)

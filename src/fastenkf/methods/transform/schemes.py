@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import ellipj, ellipkm1
@@ -20,9 +20,11 @@ from fastenkf._support.arrays import Array
 from fastenkf.methods.transform.modes import Factors, Modes, decompose
 from fastenkf.methods.transform.observation_space import ObservationSpace
 
-# Beyond this, the kernel leaves a site to the singular values of S.
-_LARGEST_EIGENVALUE = 2.0**34
+# By the type of a solve: the largest eigenvalue that the kernel takes.
+_LARGEST_EIGENVALUE = {np.float64: 2.0**34, np.float32: 2.0**10}
 _TOLERANCE = 1e-13
+_TOLERANCE_OF_ROUNDED_WEIGHTS = 1e-8
+_TOLERANCE_IN_SINGLE = 1e-6
 _MOST_NODES = 100
 
 
@@ -47,9 +49,12 @@ class Scheme:
     # Whether the update is m and t of a symmetric C. Other schemes override `factors`.
     is_direct: ClassVar[bool] = True
 
-    @property
-    def rules(self) -> Rules:
-        return _rules(self)
+    def rules(self, solved_in: Any, kept_in: Any) -> Rules:
+        """The kernel's fractions, no more exact than the types of the solve and of its result."""
+        tolerance = _TOLERANCE if kept_in is np.float64 else _TOLERANCE_OF_ROUNDED_WEIGHTS
+        return _rules(
+            self, solved_in, tolerance if solved_in is np.float64 else _TOLERANCE_IN_SINGLE
+        )
 
     def factors(self, space: ObservationSpace, counts: Counter[str]) -> Factors:
         """The update for a whitened problem, or for a stack of them."""
@@ -62,11 +67,13 @@ class Scheme:
             right = right + (self.transform(eigenvalues) - 1) * modes.vectors.swapaxes(-1, -2)
         return Factors(modes.vectors, right)
 
-    def approximations(self) -> Iterator[tuple[float, Fractions]]:
+    def approximations(
+        self, largest: float = _LARGEST_EIGENVALUE[np.float64], tolerance: float = _TOLERANCE
+    ) -> Iterator[tuple[float, Fractions]]:
         """For rising bounds on c, the shortest fractions that meet the tolerance up to there."""
         bound, nodes = 0.25, 1
-        while bound <= _LARGEST_EIGENVALUE:
-            while self._error(self.fractions(bound, nodes), bound) > _TOLERANCE:
+        while bound <= largest:
+            while self._error(self.fractions(bound, nodes), bound) > tolerance:
                 nodes += 1
                 if nodes > _MOST_NODES:
                     raise ArithmeticError(f"no quadrature is accurate up to eigenvalue {bound:g}")
@@ -83,10 +90,10 @@ class Scheme:
 
 
 @cache
-def _rules(scheme: Scheme) -> Rules:
+def _rules(scheme: Scheme, dtype: Any, tolerance: float) -> Rules:
     return Rules(
-        (bound, one.constant, np.array([*one, -one.transform / one.shifts]))
-        for bound, one in scheme.approximations()
+        (bound, one.constant, np.array([*one, -one.transform / one.shifts], dtype))
+        for bound, one in scheme.approximations(_LARGEST_EIGENVALUE[dtype], tolerance)
     )
 
 
@@ -107,42 +114,24 @@ def _inverse_root_nodes(largest: float, nodes: int) -> tuple[Array, Array]:
     )
 
 
-def _kalman_gain(c: Array) -> Array:
-    return 1 / (1 + c)
-
-
-def _kalman_transform(c: Array) -> Array:
-    return 1 / np.sqrt(1 + c)
-
-
-def _kalman_fractions(bound: float, nodes: int) -> Fractions:
+def inverse_root_fractions(bound: float, nodes: int) -> Fractions:
+    """For m = 1/(1 + c) and t = 1/√(1 + c)."""
     shifts, weights = _inverse_root_nodes(1 + bound, nodes)
     return Fractions(np.append(1.0, 1 + shifts), np.eye(1, nodes + 1)[0], np.append(0.0, weights))
 
 
-def _half_gain_transform(c: Array) -> Array:
-    return 1 - c / (2 * (1 + c))
+@dataclass(frozen=True)
+class OnePole:
+    """For m = 1/(1 + c) and t = 1 − share·c·m, which need no approximation."""
+
+    share: float
+
+    def __call__(self, bound: float, nodes: int) -> Fractions:
+        return Fractions(np.ones(1), np.ones(1), np.full(1, self.share))
 
 
-def _half_gain_fractions(bound: float, nodes: int) -> Fractions:
-    return Fractions(np.ones(1), np.ones(1), np.full(1, 0.5))
-
-
-def _pi_transform(c: Array) -> Array:
-    return 1 / (0.5 + np.sqrt(c + 0.25))
-
-
-def _pi_gain(c: Array) -> Array:
-    return _pi_transform(c) ** 2
-
-
-def _pi_fractions(bound: float, nodes: int) -> Fractions:
-    """m is a second divided difference of √x at x = 1 + 4c, and t = 1 − c·m."""
+def pi_fractions(bound: float, nodes: int) -> Fractions:
+    """For the π-algorithm: m is a second divided difference of √x at x = 1 + 4c; t = 1 − c·m."""
     shifts, weights = _inverse_root_nodes(1 + 4 * bound, nodes)
     gain, poles = 2 * weights * shifts / (1 + shifts) ** 2, (1 + shifts) / 4
     return Fractions(poles, gain, gain * poles)
-
-
-KALMAN = Scheme(_kalman_gain, _kalman_transform, _kalman_fractions)
-HALF_GAIN = Scheme(_kalman_gain, _half_gain_transform, _half_gain_fractions)
-PI = Scheme(_pi_gain, _pi_transform, _pi_fractions)

@@ -51,6 +51,11 @@ class Weights:
         step = _VALUES_PER_BLOCK * (3 + _VALUES_PER_TASK // (_VALUES_PER_BLOCK * len(forecast)))
         map_ranges(task, forecast.shape[1], step, threads)
 
+    def applied_to(self, forecast: Array) -> Array:
+        analysis = np.array(forecast, order="C")
+        self.apply(analysis, analysis)
+        return analysis
+
 
 def global_weights(
     scheme: Scheme, space: ObservationSpace, set_sizes: Sequence[int] = (), centred: bool = True
