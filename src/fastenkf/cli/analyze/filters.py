@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import argparse
 import inspect
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import fastenkf
 from fastenkf._support.errors import InputError
 from fastenkf._support.units import conversion
-from fastenkf.cli.analyze.flag_values import quantity
+from fastenkf.cli.analyze.flag_values import named, quantity
 from fastenkf.grid import on_sphere
+from fastenkf.grid.levels import read_vertical_radius
 from fastenkf.methods.base import Method
 
 if TYPE_CHECKING:
     from fastenkf.io.ensemble import EnsembleFiles
+    from fastenkf.io.observations.sets import ObservationSet
+    from fastenkf.observations import Observations
 
 INPUTS = ("reference", "error_ensemble", "climatology")
 OUTPUTS = ("reference_out", "error_ensemble_out")
@@ -32,8 +38,10 @@ METHODS = {
 }
 _SAME_NAME = (
     "basis", "smoothing", "update", "radius", "vertical_radius", "taper", "rotate", "resampling",
-    "variant", "position_std", "margin", "reference",
+    "stride", "precision", "variant", "position_std", "margin", "reference",
 )  # fmt: skip
+_RADII = ("radius", "vertical_radius")
+_LOCAL_METHODS = ("letkf", "pi", "enkf", "denkf")
 # The option that gives each of the filters' settings.
 _OPTIONS = {key: key for key in _SAME_NAME} | {"errors": "error_ensemble"}
 
@@ -46,10 +54,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--smoothing", type=int, metavar="MODES",
         help="spectral: modes per axis over which variances are averaged (default: 5)")
     add("--update", help="spectral: perturbed (default) or sqrt")
-    add("--radius", type=quantity, metavar="LENGTH",
-        help="letkf, pi, enkf, denkf: where an observation's weight reaches zero, such as 500km")
-    add("--vertical-radius", type=quantity, metavar="LENGTH",
-        help="the same between levels, such as 300hPa")
+    add("--radius", type=named(_radius), action="append", metavar="[NAME=]LENGTH",
+        help="letkf, pi, enkf, denkf: where an observation's weight reaches zero, such as 500km, "
+        "or auto; with NAME, for the observations of that variable or file")
+    add("--vertical-radius", type=named(quantity), action="append", metavar="[NAME=]LENGTH",
+        help="the same between levels, such as 300hPa, 200m or 0.8lnp")
+    add("--stride", type=_stride, metavar="POINTS",
+        help="with a radius: solve every so many points and interpolate, or auto (default: 1)")
+    add("--precision", choices=("double", "single"),
+        help="with a radius: single solves in float32 where that is safe (default: double)")
     add("--taper", help="gaspari-cohn (default), gaussian, exponential or box")
     add("--rotate", action="store_true", default=None,
         help="letkf, etkf, denkf: rotate the analysis deviations at random")
@@ -75,9 +88,15 @@ def build_method(
     from fastenkf.io.states import read_state, read_states
 
     values = {key: getattr(arguments, option) for key, option in _OPTIONS.items()}
+    is_local = arguments.method in _LOCAL_METHODS
+    for key in _RADII:
+        if values[key] and is_local:
+            values[key] = dict(values[key]).get("")
     given = {key: value for key, value in values.items() if value is not None}
     if arguments.method == "letkf" and "radius" not in given:
-        raise InputError("--method letkf needs --radius, such as 500km")
+        if not arguments.radius:
+            raise InputError("--method letkf needs --radius, such as 500km or auto")
+        given["radius"] = (math.inf, "")  # `with_own_radii` sees that no set is left to it
     if arguments.climatology and not arguments.resampling:
         raise InputError("--climatology is for --resampling")
     if arguments.resampling == "norm" and not arguments.climatology:
@@ -94,8 +113,8 @@ def build_method(
         return kind(build("spectral"), **own) if name == "morphing" else kind(**own)
 
     def read(key: str, value: Any) -> Any:
-        if key in ("radius", "vertical_radius"):
-            return _length(key, value[0], value[1], forecast, names)
+        if key in _RADII:
+            return _length(key, value, forecast, names)
         if key == "resampling":
             sample = arguments.climatology and read_states(arguments.climatology, names)
             return fastenkf.Resampling(value, sample=sample)
@@ -107,12 +126,56 @@ def build_method(
     return method, [f"{_flag(key)} has no effect on --method {arguments.method}" for key in given]
 
 
-def _length(
-    key: str, number: float, units: str, forecast: EnsembleFiles, names: Collection[str]
-) -> float:
-    """A radius in the units of the grid, or of the vertical coordinate."""
+def with_own_radii(
+    arguments: argparse.Namespace, forecast: EnsembleFiles, names: Collection[str],
+    sets: Sequence[ObservationSet],
+) -> list[Observations]:  # fmt: skip
+    """The sets' observations, each with the radii that were given under one of its names."""
+    observations: list[Observations] = [one.observations for one in sets]
+    known = [(one.path.name, str(one.path), one.path.stem, one.variable) for one in sets]
+    for key in _RADII if arguments.method in _LOCAL_METHODS else ():
+        given = dict(getattr(arguments, key) or ())
+        for name in given:
+            if name and not any(name in own for own in known):
+                observed = ", ".join(dict.fromkeys(one.variable for one in sets))
+                raise InputError(
+                    f"{_flag(key)} names {name!r}, which is neither a file of observations nor "
+                    f"one of their variables: {observed}"
+                )
+            if name and given[name] == "auto":
+                raise InputError(f"--radius auto is for all observations, not for {name!r} alone")
+        for number, own in enumerate(known):
+            if found := [given[name] for name in own if name and name in given]:
+                radius: Any = {key: _length(key, found[0], forecast, names)}
+                observations[number] = replace(observations[number], **radius)
+            elif key == "radius" and given and "" not in given:
+                raise InputError(
+                    f"the observations of {own[-1]!r} have no radius; add --radius without a name"
+                )
+    return observations
+
+
+def _radius(text: str) -> tuple[float, str] | str:
+    return text if text == "auto" else quantity(text)
+
+
+def _stride(text: str) -> int | str:
+    if text != "auto" and not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a positive whole number nor auto")
+    return text if text == "auto" else int(text)
+
+
+def _length(key: str, given: Any, forecast: EnsembleFiles, names: Collection[str]) -> float | str:
+    """A radius as the library takes it: as text, or in the units of the grid or the layers."""
     from fastenkf.containers.labelled.roles import units_along
 
+    if given == "auto":
+        return "auto"
+    number, units = given
+    if key == "vertical_radius" and units:
+        with suppress(InputError):  # other kinds, such as kelvin, are converted below
+            read_vertical_radius(f"1 {units}")
+            return f"{number!r} {units}"
     template, layouts = forecast.template, [forecast.layouts[name] for name in names]
     if key == "vertical_radius":
         own = {units_along(template, one.level_name) for one in layouts if one.level_dim}

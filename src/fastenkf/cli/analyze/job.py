@@ -22,7 +22,7 @@ from fastenkf.analysis.settings import Settings
 from fastenkf.analysis.steps import run_analysis
 from fastenkf.cli.analyze import summary
 from fastenkf.cli.analyze.destinations import Destinations
-from fastenkf.cli.analyze.filters import build_method
+from fastenkf.cli.analyze.filters import build_method, with_own_radii
 from fastenkf.cli.analyze.observation_flags import read_sets
 from fastenkf.cli.analyze.observation_table import write_observation_table
 from fastenkf.cli.analyze.progress import showing_progress
@@ -72,7 +72,7 @@ def _run(arguments: Namespace) -> list[str]:
             threads = thread_count(1 if cluster and given is None else given)
             statistics = _statistics(destinations, forecast, state)
             open_engine = _engine(Streams(staging.streams, threads), cluster)
-            observations = [one.observations for one in sets]
+            observations = with_own_radii(arguments, forecast, names, sets)
 
             started = time.perf_counter()
             settings = Settings.read(
