@@ -12,16 +12,12 @@ from sizes import sized
 ROWS = sized(1_000_000, 2_000)
 # As source, so that a fresh process can run it for the peak memory.
 READ_AND_PLACE = """
-from pathlib import Path
+import xarray as xr
 import fastenkf as fe
-from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.observations import read_observations
-from fastenkf.io.observations.options import ReadingOptions
 
-forecast = EnsembleFiles([Path(folder, "forecast.nc")], None, None)
-sets, _ = read_observations([Path(folder, "table.csv")], forecast, ReadingOptions(window=10800))
-members = forecast.dataset(forecast.read(forecast.layouts))
-predicted = fe.predict(members, [one.observations for one in sets])
+members = xr.load_dataset(f"{folder}/forecast.nc")
+sets = fe.io.read_observations(f"{folder}/table.csv", members, window="3h")
+predicted = fe.predict(members, sets)
 """
 PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 STYLES = {
@@ -35,7 +31,9 @@ def write_case(folder, style):
     rng, noon = np.random.default_rng(0), np.datetime64("2024-03-05T12", "s")
     coords = {"level": [850.0, 500.0], "lat": np.arange(-90.0, 91), "lon": np.arange(360.0)}
     field = (("member", *coords), rng.normal(280, 1, (2, 2, 181, 360)), {"units": "K"})
-    xr.Dataset({"t": field, "td": field}, {**coords, "time": noon}).to_netcdf(folder / "forecast.nc")
+    xr.Dataset({"t": field, "td": field}, {**coords, "time": noon}).to_netcdf(
+        folder / "forecast.nc"
+    )
     minutes = np.datetime_as_string(noon + 60 * np.arange(-179, 180))
     table = pd.DataFrame(
         {

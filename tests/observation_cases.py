@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.observations import read_observations
+from fastenkf.io.observations import read_sets
+from fastenkf.io.observations.forecast import Forecast
 from fastenkf.io.observations.options import ReadingOptions
 
 LAT, LON = np.arange(40.0, 45.0), np.arange(5.0, 11.0)
@@ -41,7 +42,7 @@ def read(tmp_path_factory):
             forecast = EnsembleFiles([saved(forecast, path)], None, None)
         paths = [saved(content, folder / f"obs{k}") for k, content in enumerate(contents)]
         given = ReadingOptions(**{"std": {"": 1.0}, **options})
-        sets, read_files.notes = read_observations(paths, forecast or usual, given)
+        sets, read_files.notes = read_sets(paths, Forecast.of_files(forecast or usual), given)
         return sets
 
     return read_files

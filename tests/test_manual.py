@@ -11,16 +11,17 @@ import fastenkf
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These have shell blocks between their Python ones, and tests of their own.
+WITH_COMMANDS = ("files.md", "observation-files.md", "ocean.md")
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-# The page on files has shell blocks between its Python ones, and a test of its own.
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if python_blocks(page) and page.name != "files.md"],
+    [page for page in PAGES if python_blocks(page) and page.name not in WITH_COMMANDS],
     ids=lambda page: page.name,
 )
 def test_the_code_blocks_run(page, tmp_path, monkeypatch):

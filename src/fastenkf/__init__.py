@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from fastenkf._support.aliases import MovedModules
 
 if TYPE_CHECKING:
+    from fastenkf import io as io
     from fastenkf import models, morphing, transforms, twin
     from fastenkf._support.errors import InputError
     from fastenkf._support.info import build_info
@@ -71,7 +72,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
-    if name not in __all__:
+    # `io` is not in `__all__`, so that a star import does not hide Python's own.
+    if name not in __all__ and name != "io":
         raise AttributeError(f"module 'fastenkf' has no attribute {name!r}")
     module = import_module(f"fastenkf.{_HOMES.get(name, name)}")
     globals()[name] = getattr(module, name) if name in _HOMES else module
@@ -79,4 +81,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "io"]

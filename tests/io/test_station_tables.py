@@ -15,7 +15,8 @@ from running import direct, read_rows, small_ensemble, succeeded
 from fastenkf import InputError
 from fastenkf.cli.analyze.observation_table import as_text
 from fastenkf.io.ensemble import EnsembleFiles
-from fastenkf.io.observations import read_observations
+from fastenkf.io.observations import read_sets
+from fastenkf.io.observations.forecast import Forecast
 from fastenkf.io.observations.options import ReadingOptions
 
 CLEAN = "id,lat,lon,level,t,std\nZürich,45.5,10.25,850,281.125,0.5\nB,41,-3.5,500,279.25,0.25\n"
@@ -39,7 +40,7 @@ def read(forecast, tmp_path):
             content.to_netcdf(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_observations([path], forecast, ReadingOptions(**options))[0]
+        return read_sets([path], Forecast.of_files(forecast), ReadingOptions(**options))[0]
 
     return read_table
 

@@ -174,6 +174,13 @@ def split_quantity(text: str) -> tuple[float, str] | None:
     return (float(match[1]), match[2].strip()) if match else None
 
 
+def seconds_in(text: str) -> float | None:
+    """The length of a span such as "30min"; None for any other text."""
+    number, units = split_quantity(text) or (math.nan, "")
+    unit = known_unit(units)
+    return number * unit.scale if unit and unit.kind == "duration" and number >= 0 else None
+
+
 @lru_cache(maxsize=256)
 def _find(given: str, wanted: str) -> tuple[Unit, Unit] | None:
     same = Unit(wanted, "any")

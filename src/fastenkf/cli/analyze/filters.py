@@ -131,8 +131,8 @@ def with_own_radii(
     sets: Sequence[ObservationSet],
 ) -> list[Observations]:  # fmt: skip
     """The sets' observations, each with the radii that were given under one of its names."""
-    observations: list[Observations] = [one.observations for one in sets]
-    known = [(one.path.name, str(one.path), one.path.stem, one.variable) for one in sets]
+    observations: list[Observations] = [one.for_analysis() for one in sets]
+    known = [(one.path.name, str(one.path), one.path.stem, one.name, one.variable) for one in sets]
     for key in _RADII if arguments.method in _LOCAL_METHODS else ():
         given = dict(getattr(arguments, key) or ())
         for name in given:

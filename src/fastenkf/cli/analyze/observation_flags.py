@@ -6,8 +6,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fastenkf._support.units import known_unit
-from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive, quantity
+from fastenkf._support.units import seconds_in
+from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive
 
 if TYPE_CHECKING:
     from fastenkf.io.ensemble import EnsembleFiles
@@ -45,7 +45,8 @@ def read_sets(
     arguments: argparse.Namespace, forecast: EnsembleFiles
 ) -> tuple[list[ObservationSet], list[str]]:
     """The observations, and notes for the user."""
-    from fastenkf.io.observations import read_observations
+    from fastenkf.io import observations
+    from fastenkf.io.observations.forecast import Forecast
     from fastenkf.io.observations.options import ReadingOptions
 
     options = ReadingOptions(
@@ -59,7 +60,7 @@ def read_sets(
         encoding=arguments.obs_encoding,
         keep=dict(arguments.obs_keep),
     )
-    return read_observations(arguments.obs, forecast, options)
+    return observations.read_sets(arguments.obs, Forecast.of_files(forecast), options)
 
 
 def _mapping(text: str) -> tuple[str, str]:
@@ -77,8 +78,6 @@ def _good_flags(text: str) -> tuple[str, list[str]]:
 
 
 def _seconds(text: str) -> float:
-    number, units = quantity(text)
-    unit = known_unit(units)
-    if unit is None or unit.kind != "duration" or not number >= 0:
+    if (seconds := seconds_in(text)) is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a span such as 90s, 30min or 3h")
-    return number * unit.scale
+    return seconds

@@ -18,7 +18,8 @@ import xarray as xr
 
 from fastenkf._support.errors import InputError
 from fastenkf.grid import on_sphere
-from fastenkf.io.ensemble import EnsembleFiles, check_distinct
+from fastenkf.io.ensemble import check_distinct
+from fastenkf.io.observations.forecast import Forecast
 from fastenkf.io.observations.formats import read_parts
 from fastenkf.io.observations.formats.source import open_source
 from fastenkf.io.observations.images import ImageReader
@@ -31,12 +32,11 @@ from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.stations import StationReader
 from fastenkf.io.observations.table import Table
 from fastenkf.io.observations.vocabulary import Vocabulary
-from fastenkf.io.template import MEMBER
 from fastenkf.io.times import choose_time, is_index, time_dims, time_gaps, wanted_date, within
 
 
-def read_observations(
-    paths: Sequence[Path], forecast: EnsembleFiles, options: ReadingOptions
+def read_sets(
+    paths: Sequence[Path], forecast: Forecast, options: ReadingOptions
 ) -> tuple[list[ObservationSet], list[str]]:
     """The sets of all files, and notes on the files for the user."""
     check_distinct(paths, "--obs")
@@ -50,7 +50,7 @@ def read_observations(
 
 
 class _Reader:
-    def __init__(self, forecast: EnsembleFiles, options: ReadingOptions) -> None:
+    def __init__(self, forecast: Forecast, options: ReadingOptions) -> None:
         self.forecast, self.options = forecast, options
         self.vocabulary = Vocabulary(forecast.template, forecast.layouts, options.mapping)
         self.range_of = cache(self._range_of)
@@ -138,6 +138,5 @@ class _Reader:
         return sets
 
     def _range_of(self, variable: str) -> ForecastRange:
-        self.forecast.find_undeclared_fills([variable])
-        first = self.forecast.read([variable], {MEMBER: slice(0, 1)})[variable]
+        first = self.forecast.first_member(variable)
         return ForecastRange.of(variable, self.forecast.template[variable].attrs, first)

@@ -164,4 +164,6 @@ class ImageReader:
         values = np.ravel(aligned.values)
         seen, placed = (np.count_nonzero(~np.isnan(np.asarray(v))) for v in (given.values, values))
         unlisted = {"missing": int(np.size(given.values) - seen), "outside": int(seen - placed)}
-        return ObservationSet(self.path, name, aligned, values, unlisted=unlisted, notes=notes)
+        return ObservationSet(
+            self.path, name, aligned, values, layout, layout.units, unlisted=unlisted, notes=notes
+        )

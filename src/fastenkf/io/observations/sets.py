@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf.analysis.diagnostics import ObservationDiagnostics
+from fastenkf.containers.labelled.layout import Layout
 from fastenkf.io.observations.cells import Coded
 from fastenkf.observations import FieldObs, PointObs
 
@@ -24,6 +26,8 @@ class ObservationSet:
     name: str  # in the file
     observations: FieldObs | PointObs
     values: Array  # flat, with those that were dropped
+    layout: Layout  # of the variable, or of the one beside which a computed quantity lies
+    units: str
     dropped: dict[str, Array] = field(default_factory=dict)
     unlisted: dict[str, int] = field(default_factory=dict)  # an image's dropped pixels, by reason
     lines: Array | None = None
@@ -34,6 +38,19 @@ class ObservationSet:
     @property
     def variable(self) -> str:
         return str(self.observations.variable)
+
+    def for_analysis(self) -> FieldObs | PointObs:
+        """`analyze` takes an image with its axes in the order in which the variable is stored."""
+        given, layout = self.observations, self.layout
+        if isinstance(given, PointObs):
+            return given
+        dims = layout.dims[1:] if given.level is None else layout.plane.dims
+        order = [dims.index(dim) for dim in layout.stored_dims if dim in dims]
+
+        def turned(array: Any) -> Any:
+            return np.transpose(array, order) if np.ndim(array) == len(dims) else array
+
+        return replace(given, values=turned(given.values), std=turned(given.std))
 
     def drop(self, rows: Array, reason: str) -> None:
         if len(rows):

@@ -119,7 +119,7 @@ class StationReader:
         return ObservationSet(
             self.table.path, name,
             PointObs(coords, np.where(usable, values, np.nan), std, variable=variable, level=level),
-            values, dropped, lines=self.table.lines[rows], notes=notes, seconds=seconds,
+            values, layout, layout.units, dropped, lines=self.table.lines[rows], notes=notes, seconds=seconds,
             ids=None if self.ids is None else self.ids.take(rows),
         )  # fmt: skip
 
