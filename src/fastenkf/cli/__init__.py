@@ -1,9 +1,11 @@
 """The `fastenkf` command.
 
-Each subcommand is a module with `add_arguments`, and with `run`, which returns the exit status.
+Each subcommand is a module with `add_arguments`, and with `run`, which returns the exit status. One
+that is slow to import may have `load`, which is called first.
 """
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -11,9 +13,9 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from importlib.metadata import version
 from typing import NoReturn
 
+import fastenkf
 from fastenkf._support.errors import InputError
 
 __all__ = ["main"]
@@ -27,11 +29,23 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see '{self.prog} --help')")
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> NoReturn:  # type: ignore[override]
+        print(fastenkf.__version__)
+        parser.exit()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, and return its exit status."""
+    """Run the command with these arguments, and return its exit status.
+
+    Without any it takes the process's, and takes the process to be there for the command alone.
+    """
     try:
-        parser = _parser()
-        arguments = parser.parse_args(argv)
+        with _loading(argv is None):
+            parser = _parser()
+            arguments = parser.parse_args(argv)
+            if argv is None and hasattr(arguments.command, "load"):
+                arguments.command.load(arguments)
         if arguments.command is None:
             parser.print_help()
             status = 0
@@ -49,7 +63,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fastenkf: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
+    if argv is None:
+        gc.freeze()  # or Python would look through all objects once more as it exits
     return status
+
+
+@contextmanager
+def _loading(owns_process: bool) -> Iterator[None]:
+    """Modules live for good, and looking for garbage among them costs a third of their import."""
+    with ExitStack() as restore:
+        if owns_process:
+            gc.disable()
+            restore.callback(gc.enable)
+            restore.callback(gc.freeze)
+        yield
 
 
 @contextmanager
@@ -65,7 +92,7 @@ def _unwinding_on_kill() -> Iterator[None]:
 def _parser() -> argparse.ArgumentParser:
     # Abbreviations are off because a new option would break the scripts that use them.
     parser = _Parser("fastenkf", description="Ensemble Kalman filter analysis.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=version("fastenkf"))
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.set_defaults(command=None)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:

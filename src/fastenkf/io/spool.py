@@ -83,7 +83,8 @@ class Spooled:
         for outer in np.ndindex(shape[:axis]):
             for first in range(0, shape[axis], step):
                 offset = start + sum(i * s for i, s in zip((*outer, first), strides, strict=False))
-                yield offset, values[outer][first : first + step], None if is_run else strides[axis:]
+                part = values[outer][first : first + step]
+                yield offset, part, None if is_run else strides[axis:]
 
 
 def _mapped(file: FileIO, offset: int, like: Array, strides: tuple[int, ...]) -> Array:

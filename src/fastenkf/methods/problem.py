@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, in_observation_set
@@ -103,7 +103,7 @@ class Observed:
     @cached_property
     def cholesky(self) -> Array:
         """The lower factor L of `cov` = LLᵀ."""
-        return linalg.cholesky(self.cov, lower=True, check_finite=False)
+        return scipy.linalg.cholesky(self.cov, lower=True, check_finite=False)
 
     def draw_errors(self, members: int, rng: np.random.Generator, *, center: bool) -> Array:
         """Draws from N(0, R), `(members, p)`; with `center`, less their mean over the members."""

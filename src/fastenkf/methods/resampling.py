@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import lsqr
+import scipy
+from scipy import sparse
 
 from fastenkf._support.arrays import Array, as_floats
 from fastenkf._support.errors import InputError, check_choice, check_positive
@@ -195,10 +195,10 @@ def _covariance_direction(problem: Problem, background: Array) -> _Direction:
         own = slice(start, start := start + len(one.values))
         system[own, own] += np.diag(one.variance) if one.cov is None else one.cov
     try:
-        factor = linalg.cho_factor(system, check_finite=False)
-    except linalg.LinAlgError:
+        factor = scipy.linalg.cho_factor(system, check_finite=False)
+    except scipy.linalg.LinAlgError:
         raise InputError("covariance is not positive semi-definite") from None
-    return lambda residual: cross @ linalg.cho_solve(factor, residual, check_finite=False)
+    return lambda residual: cross @ scipy.linalg.cho_solve(factor, residual, check_finite=False)
 
 
 def _sample_direction(problem: Problem) -> _Direction:
@@ -237,6 +237,8 @@ def _least_norm_direction(problem: Problem) -> _Direction:
         return lambda residual: np.linalg.lstsq(matrix.toarray(), residual, rcond=None)[0]
 
     def direction(residual: Array) -> Array:
+        from scipy.sparse.linalg import lsqr  # slow to load, and rarely needed
+
         solution, reason = lsqr(matrix, residual, atol=1e-12, btol=1e-12, iter_lim=10_000)[:2]
         if reason in (3, 6, 7):  # the condition or the iteration limit
             warnings.warn(

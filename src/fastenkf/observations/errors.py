@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from fastenkf._support.arrays import Array, as_floats, as_numbers, first_index
 from fastenkf._support.errors import InputError
@@ -91,8 +91,8 @@ def _read_cov(given: object, count: int, usable: Array | None) -> tuple[Array, A
     if skew.any():
         raise InputError(f"cov is not symmetric at index {first_index(skew)}")
     try:
-        pivots = linalg.cholesky(correlation, overwrite_a=True, check_finite=False).diagonal()
-    except linalg.LinAlgError:
+        pivots = scipy.linalg.cholesky(correlation, overwrite_a=True, check_finite=False).diagonal()
+    except scipy.linalg.LinAlgError:
         pivots = np.zeros(1)
     if pivots.min() ** 2 < 10 * len(used) * np.finfo(float).eps:
         raise InputError("cov is singular or not positive definite")

@@ -62,7 +62,7 @@ class Cluster:
         return max(1, sum(self._client.nthreads().values()))
 
     def _sees(self, streams: Streams) -> bool:
-        """Whether the workers can read the forecast's files, and the scratch file if one is used."""
+        """Whether the workers can read the forecast's files, and any scratch file."""
         paths = list({str(one.sources[0].location) for one in streams.by_name.values()})
         answers = self._client.run(_all_exist, paths, on_error="ignore")
         return self._is_local or all(answers.values())

@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.spatial import KDTree
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_number
@@ -137,7 +137,7 @@ def _match_line(what: str, new: Array, old: Array, circular: bool) -> Array:
         old = np.unwrap(old, period=360.0)
         start = old.min() - tolerance
         new = (new - start) % 360.0 + start
-    distance, index = KDTree(old[:, None]).query(new[:, None])
+    distance, index = scipy.spatial.KDTree(old[:, None]).query(new[:, None])
     between = (distance > tolerance) & (new > old.min()) & (new < old.max())
     if between.any():
         raise OffGridError(
@@ -149,7 +149,7 @@ def _match_line(what: str, new: Array, old: Array, circular: bool) -> Array:
 
 def _match_points(positions: Array, ours: Grid) -> Array:
     embed = unit_vectors if on_sphere(ours) else np.asarray
-    tree = KDTree(embed(ours.coordinates()))
+    tree = scipy.spatial.KDTree(embed(ours.coordinates()))
     sample = tree.data[:: max(1, ours.size // 1000)]
     spacing = np.median(tree.query(sample, k=2)[0][:, 1]) if ours.size > 1 else 1e-6
     distance, index = tree.query(embed(positions))

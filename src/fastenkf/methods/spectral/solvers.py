@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
@@ -52,13 +52,13 @@ def _factor(system: System, innovations: Array, threads: int) -> Array:
 
     map_ranges(fill, system.size, system.batch, threads)
     try:
-        factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-    except linalg.LinAlgError:
+        factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+    except scipy.linalg.LinAlgError:
         raise InputError(
             "the observation errors vanish beside the ensemble's spread, so that the observations' "
             "covariance is singular in double precision; raise their std"
         ) from None
-    return linalg.cho_solve(factor, innovations.T, check_finite=False).T
+    return scipy.linalg.cho_solve(factor, innovations.T, check_finite=False).T
 
 
 def _iterate(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from fastenkf._kernels.transform import standardise
 from fastenkf._support.arrays import Array
@@ -97,8 +97,10 @@ class ObservationSpace:
         blocks[..., range(len(touched)), range(len(touched))] = 1.0
         joined = np.concatenate(self._matrices(), axis=-1)
         for at in np.ndindex(blocks.shape[:-2]) if len(touched) else ():
-            factor = linalg.cholesky(blocks[at].T, lower=True, overwrite_a=True, check_finite=False)
-            joined[at][touched] = linalg.solve_triangular(
+            factor = scipy.linalg.cholesky(
+                blocks[at].T, lower=True, overwrite_a=True, check_finite=False
+            )
+            joined[at][touched] = scipy.linalg.solve_triangular(
                 factor, joined[at][touched], lower=True, check_finite=False
             )
         ends = np.cumsum([rows.shape[-1] for rows in self._matrices()])

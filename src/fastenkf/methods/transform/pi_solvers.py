@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from fastenkf._kernels import transform as kernels
 from fastenkf._support.arrays import Array
@@ -97,10 +97,10 @@ def _g(c: Array) -> tuple[Array, Array]:
     identity = np.eye(c.shape[-1])
     for k in np.flatnonzero(outcome == kernels.UNDECIDED):
         # In the real Schur form a real eigenvalue is a 1 × 1 block, whatever the rounding.
-        blocks, basis = linalg.schur(c[k] + identity / 4)
+        blocks, basis = scipy.linalg.schur(c[k] + identity / 4)
         coupled = np.append(blocks.diagonal(-1) != 0, False)
         if (blocks.diagonal()[~(coupled | np.roll(coupled, 1))] > 0).all():
-            root = np.real(linalg.sqrtm(blocks))
+            root = np.real(scipy.linalg.sqrtm(blocks))
             g[k] = basis @ np.linalg.solve(root + identity / 2, basis.T)
             outcome[k] = kernels.FOUND
     return g, outcome == kernels.FOUND

@@ -13,7 +13,7 @@ from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import ellipj, ellipkm1
+import scipy
 
 from fastenkf._kernels.local import Rules
 from fastenkf._support.arrays import Array
@@ -101,10 +101,10 @@ def _inverse_root_nodes(largest: float, nodes: int) -> tuple[Array, Array]:
     """Shifts s and weights w with 1/√x ≈ Σ w/(x + s) for x in [1, `largest`]."""
     parameter = 1 - 1 / largest
     largest = 1 / (1 - parameter)
-    quarter_period = ellipkm1(1 - parameter)
+    quarter_period = scipy.special.ellipkm1(1 - parameter)
     u = (np.arange(nodes) + 0.5) * (quarter_period / nodes)
     # The functions lose accuracy near the quarter period; those nodes mirror the first ones.
-    sn, cn, _, _ = ellipj(np.minimum(u, quarter_period - u), parameter)
+    sn, cn, _, _ = scipy.special.ellipj(np.minimum(u, quarter_period - u), parameter)
     shifts = (sn / cn) ** 2
     weights = 2 * quarter_period / (np.pi * nodes) * np.sqrt(cn**2 + sn**2 / largest) / cn**2
     mirrored = u > quarter_period / 2
