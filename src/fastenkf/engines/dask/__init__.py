@@ -7,15 +7,24 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.core import concatenate3
 
 from fastenkf._support.arrays import Array, as_floats
 from fastenkf.containers import Container, remask
 from fastenkf.engines.base import Applied, FetchingEngine, Finish, Prepare, Work, run
-from fastenkf.engines.dask.chunking import chunks_for, chunks_of, rechunked
+from fastenkf.engines.dask.chunking import (
+    Chunks,
+    chunks_for,
+    chunks_of,
+    overlaps,
+    rechunked,
+    source_for,
+)
 from fastenkf.engines.dask.graph import Graph, Key
 from fastenkf.methods.base import Update
 from fastenkf.methods.state import Region, Variable, length
@@ -43,7 +52,7 @@ class DaskEngine(FetchingEngine):
             if wanted is not None:
                 out = np.empty((variable.members, length(wanted)), variable.dtype)
                 fetched[variable.number] = out
-            for index, region in _regions(variable, array):
+            for index, region in _regions(variable, array.chunks):
                 blocks = [(array.name, group, *index) for group in range(len(ends) - 1)]
                 if not self._is_checked:
                     checks[graph.add(_suspects, [graph.add(_classify, b) for b in blocks])] = region
@@ -67,26 +76,34 @@ class DaskEngine(FetchingEngine):
 
     def apply(self, work: Work) -> Applied:
         update, fields = work.update, self.container.fields
-        arrays = list(map(rechunked, self._arrays, chunks_for(update.extent, fields)))
+        chunks = chunks_for(update.extent, fields)
+        arrays = list(map(source_for, self._arrays, chunks))
         together = defaultdict(list)
-        for variable, array in zip(self.variables, arrays, strict=True):
-            for index, region in _regions(variable, array):
+        for variable, array, own in zip(self.variables, arrays, chunks, strict=True):
+            pieces = list(map(overlaps, array.chunks, own))
+            for index, region in _regions(variable, own):
                 tile = variable.grid, index[len(variable.layer_shape) :]
                 label = tile if update.extent == "columns" else (variable.number, index)
-                together[label].append((region, (0, *index)))
+                met = [along[k] for along, k in zip(pieces, (0, *index), strict=True)]
+                together[label].append((region, (0, *index), met))
 
         graph, done = Graph(arrays), []
         homes: list[dict[tuple[int, ...], tuple[Key, int]]] = [{} for _ in arrays]
-        for own in together.values():
-            regions = [region for region, _ in own]
+        for group in together.values():
+            regions, indices, meetings = zip(*group, strict=True)
+            needs = [
+                [(arrays[r.variable.number].name, *(k for k, _ in at)) for at in product(*met)]
+                for r, met in zip(regions, meetings, strict=True)
+            ]
             task = graph.add(
-                _analyse, [(arrays[r.variable.number].name, *index) for r, index in own],
+                _analyse, needs,
                 graph.put(update.restrict(regions)), [graph.put(r.variable) for r in regions],
+                cuts=[[[cut for _, cut in along] for along in met] for met in meetings],
                 places=[(r.layers, _spans(r.points)) for r in regions], prepare=self.prepare,
                 finishers=list(map(work.finish_for, regions)), keeps_forecast=work.keeps_forecast,
             )  # fmt: skip
             done.append(graph.part(task, "done"))
-            for number, (region, index) in enumerate(own):
+            for number, (region, index) in enumerate(zip(regions, indices, strict=True)):
                 homes[region.variable.number][index] = task, number
         self._fetched = {}
 
@@ -94,7 +111,7 @@ class DaskEngine(FetchingEngine):
             source, own = arrays[variable.number], homes[variable.number]
             blocks = {index: (task, (what, number)) for index, (task, number) in own.items()}
             meta = source._meta.astype(variable.dtype)
-            return graph.array(blocks, ((count,), *source.chunks[1:]), meta)
+            return graph.array(blocks, ((count,), *chunks[variable.number][1:]), meta)
 
         analysis: dict[str, Any] = {
             one.name: result(one, "analysis", one.members).reshape(fields[one.name].values.shape)
@@ -107,14 +124,14 @@ class DaskEngine(FetchingEngine):
         return Applied(self.container.restore(analysis), outputs, graph.delayed(done))
 
 
-def _regions(variable: Variable, array: da.Array) -> Iterator[tuple[tuple[int, ...], Region]]:
+def _regions(variable: Variable, chunks: Chunks) -> Iterator[tuple[tuple[int, ...], Region]]:
     """Each chunk's index without that of the members, and where it lies."""
-    ends = [np.cumsum([0, *along]) for along in array.chunks[1:]]
-    rank = len(variable.layer_shape)
-    for index in np.ndindex(array.numblocks[1:]):
+    ends = [np.cumsum([0, *along]) for along in chunks[1:]]
+    rank, counts = len(variable.layer_shape), tuple(map(len, chunks[1:]))
+    for index in np.ndindex(counts):
         spans = [np.arange(*own[k : k + 2]) for own, k in zip(ends, index, strict=True)]
         layers = _flat(spans[:rank], variable.layer_shape) if rank else [0]
-        is_cut = max(array.numblocks[1 + rank :]) > 1
+        is_cut = max(counts[rank:]) > 1
         yield (
             index,
             variable.region(layers, _flat(spans[rank:], variable.grid.shape) if is_cut else None),
@@ -156,17 +173,29 @@ def _pick(block: Array, at: slice | Array) -> Array:
     return as_floats("the ensemble", flat if length(at) == flat.shape[1] else flat[:, at].copy())
 
 
+def _joined(sources: Sequence[Array], cuts: Sequence[Sequence[slice]]) -> Array:
+    """One block from a part of each source. They form a lattice, cut so along each axis."""
+    pieces = np.empty(len(sources), object)
+    for k, cut in enumerate(product(*cuts)):
+        pieces[k] = sources[k][cut]
+    lattice = pieces.reshape(*map(len, cuts))
+    return pieces[0] if len(pieces) == 1 else concatenate3(lattice.tolist())
+
+
 def _analyse(
-    arrays: Sequence[Array], update: Update, variables: Sequence[Variable], *,
-    places: Sequence[tuple[Array, Array | None]], prepare: Prepare, finishers: Sequence[Finish],
-    keeps_forecast: bool,
+    sources: Sequence[Sequence[Array]], update: Update, variables: Sequence[Variable], *,
+    cuts: Sequence[Sequence[Sequence[slice]]], places: Sequence[tuple[Array, Array | None]],
+    prepare: Prepare, finishers: Sequence[Finish], keeps_forecast: bool,
 ) -> dict[Any, Any]:  # fmt: skip
-    blocks = []
-    for array, variable, (layers, spans) in zip(arrays, variables, places, strict=True):
+    blocks, arrays = [], list(map(_joined, sources, cuts))
+    for array, own, variable, (layers, spans) in zip(
+        arrays, sources, variables, places, strict=True
+    ):
         points = None if spans is None else np.concatenate([np.arange(*pair) for pair in spans])
-        block = prepare(variable.region(layers, points), array)
-        is_shared = keeps_forecast or np.may_share_memory(block.forecast, array)
-        blocks.append(block.with_new_analysis() if is_shared else block)
+        owned = len(own) > 1 and not np.ma.isMA(array)
+        block = prepare(variable.region(layers, points), array, owned)
+        is_shared = not owned and np.may_share_memory(block.forecast, array)
+        blocks.append(block.with_new_analysis() if is_shared or keeps_forecast else block)
     results: dict[Any, Any] = {"done": run(update, blocks, finishers)}
     for number, (block, array) in enumerate(zip(blocks, arrays, strict=True)):
         for what, values in {"analysis": block.analysis, **block.outputs}.items():

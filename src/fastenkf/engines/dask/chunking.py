@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import dask
@@ -62,21 +64,44 @@ def rechunked(values: Any, chunks: Chunks) -> da.Array:
     values = values.reshape([sum(along) for along in chunks])
     if not isinstance(values, da.Array):
         return da.from_array(values, chunks, name=False, asarray=False)
-    # From chunks by member to tiles, or back, every new block needs a part of every old one.
-    spans = [max(*old, *new) for old, new in zip(values.chunks, chunks, strict=True)]
-    held, size = math.prod(spans) * values.itemsize, block_bytes()
-    is_shuffle = held > _BLOCKS_PER_MERGE * max(size, math.prod(values.chunksize) * values.itemsize)
-    on_disk = is_shuffle and current_client() is not None
-    if is_shuffle and not on_disk and held > (free := available_memory() or math.inf):
+    # Either way Dask first merges blocks up to this size.
+    with dask.config.set({"array.chunk-size": block_bytes()}):
+        return values.rechunk(chunks, method="p2p" if _held(values, chunks) else "tasks")
+
+
+def source_for(values: da.Array, chunks: Chunks) -> da.Array:
+    """The array from whose blocks those of these `chunks` are put together.
+
+    In one process a task copies its pieces once, where Dask would cut them out and then join them.
+    """
+    if current_client() is not None:
+        return rechunked(values, chunks)
+    if (held := _held(values, chunks)) > (free := available_memory() or math.inf):
         raise InputError(
             f"regrouping the ensemble's chunks for this filter needs {held / 1e9:.3g} GB of memory "
             f"at once, but {free / 1e9:.3g} GB are available; open it in chunks such as "
             f"{tuple(map(max, chunks))}, or start a distributed.Client, which can use the disk",
             kind="memory",
         )
-    # Either way Dask first merges blocks up to this size.
-    with dask.config.set({"array.chunk-size": size}):
-        return values.rechunk(chunks, method="p2p" if on_disk else "tasks")
+    return values
+
+
+def overlaps(old: tuple[int, ...], new: tuple[int, ...]) -> list[list[tuple[int, slice]]]:
+    """Along one axis, for each new chunk: the old ones that it meets, and its part of each."""
+    edges, found, start = [0, *accumulate(old)], [], 0
+    for stop in accumulate(new):
+        met = range(bisect_right(edges, start) - 1, bisect_left(edges, stop))
+        found.append([(k, slice(max(0, start - edges[k]), stop - edges[k])) for k in met])
+        start = stop
+    return found
+
+
+def _held(values: da.Array, chunks: Chunks) -> int:
+    """The bytes that regrouping ties up at once, or 0 if that is only a few blocks."""
+    # From chunks by member to tiles, or back, every new block needs a part of every old one.
+    spans = [max(*old, *new) for old, new in zip(values.chunks, chunks, strict=True)]
+    held, block = math.prod(spans) * values.itemsize, math.prod(values.chunksize) * values.itemsize
+    return held if held > _BLOCKS_PER_MERGE * max(block_bytes(), block) else 0
 
 
 def chunks_of(field: Field) -> Chunks:
