@@ -100,7 +100,7 @@ def bind(
 
 def _layer_numbers(placed: Placed) -> Array | None:
     """The levels as values of the layer coordinate, whatever they were given in."""
-    seen, variable = placed.seen, placed.stations and placed.stations.variable
+    seen, variable = placed.seen, placed.stations.variable if placed.stations else None
     if placed.computed and seen:
         return seen.layers
     if variable is None or placed.coords is None:

@@ -49,7 +49,7 @@ def place(
     if seen is not None:
         drop(status, np.isinf(seen.numbers), Status.NO_POSITION)
     quantities = container.conventions.quantities
-    if isinstance(given, PointObs) and given.variable in quantities:
+    if isinstance(given, PointObs) and given.variable and given.variable in quantities:
         coords = _read_coords(given.coords, variables[0].grid, status)
         computed = Computed(given.variable, quantities[given.variable], container, coords, seen)
         return Placed(Opaque(None, computed.probe.columns), coords, computed=computed)

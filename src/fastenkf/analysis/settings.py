@@ -13,6 +13,7 @@ from fastenkf._support.parallel import thread_count
 from fastenkf._support.statistics import as_generator
 from fastenkf.analysis.bounds import read_bounds
 from fastenkf.analysis.inflation import read_inflation
+from fastenkf.analysis.model_rules import with_model_rules
 from fastenkf.analysis.parameters import Parameters
 from fastenkf.analysis.scales import Circle, Logarithm, Scale
 from fastenkf.analysis.treatment import Treatment, Treatments
@@ -63,9 +64,11 @@ class Settings:
         def treatment(name: str) -> Treatment:
             return Treatment(*inflations[name], limits[name], scales.get(name), threads)
 
+        sets = [container.align(one) for one in as_sets(observations)]
+        named = [getattr(one, "variable", None) for one in sets if one.assimilate]
+        named += [*scales, *(bounds if isinstance(bounds, Mapping) else ())]
         return cls(
-            [container.align(one) for one in as_sets(observations)], method,
-            Treatments(map(treatment, fields)),
+            sets, method, with_model_rules(map(treatment, fields), container, named),
             None if qc is None else check_positive("qc", qc, allow_infinite=True),
             as_generator(rng), threads, failed == "skip",
             parameters, Treatments(map(treatment, placeless)),

@@ -163,7 +163,7 @@ class Stations:
         points, at = np.unique(stencil.indices, return_inverse=True)
         for number, index in self._ends(points).items():
             if (masked := layering.forecast.masked_at(number, index)) is not None:
-                is_dry = masked.reshape(-1, len(points)).all(axis=0)
+                is_dry = np.asarray(masked.reshape(-1, len(points)).all(axis=0))
                 wet = stencil._replace(indices=at.reshape(stencil.indices.shape)).avoiding(is_dry)
                 any_wet = wet.weights.any(axis=1, keepdims=True)
                 return stencil._replace(weights=np.where(any_wet, wet.weights, stencil.weights))

@@ -17,6 +17,7 @@ from fastenkf.analysis.binding import Bound, bind
 from fastenkf.analysis.diagnostics import Diagnostics, Status, normalised_misfit
 from fastenkf.analysis.failed import Survivors, SurvivorsEngine, find_failed
 from fastenkf.analysis.finishing import Finishing
+from fastenkf.analysis.model_rules import with_model_rules
 from fastenkf.analysis.parameters import ParameterUpdate
 from fastenkf.analysis.scales import Circle
 from fastenkf.analysis.settings import Settings
@@ -108,7 +109,7 @@ class Analysis:
         engine.close()
         if self._survivors:
             settings.rng.random()  # so that the next failure meets other draws
-        ensemble = applied.ensemble
+        ensemble = self.container.complete(applied.ensemble)
         if parameters:
             ensemble = parameters.deliver(ensemble, self.parameters)
         return Result(ensemble, diagnostics, **outputs, **findings)
@@ -120,7 +121,8 @@ class Analysis:
         engine = self._open(container, treatments, open_engine)
         finishing = Finishing(engine.variables, treatments, [])
         applied = engine.apply(_work(update, finishing, treatments, lambda: True))
-        return applied.ensemble, partial(finishing.diagnostics, {}, {}, applied.done)
+        report = partial(finishing.diagnostics, {}, {}, applied.done)
+        return container.complete(applied.ensemble), report
 
     @property
     def failed(self) -> tuple[int, ...]:
@@ -165,12 +167,17 @@ def run_prediction(
 ) -> list[Array]:
     """Each set's `(members, p)`, NaN where it cannot be predicted. Values and errors are unused."""
     fields = container.fields.values()
-    treatments = Treatments(Treatment(scale=Circle(f.period) if f.period else None) for f in fields)
+    plain = (Treatment(scale=Circle(f.period) if f.period else None) for f in fields)
+    treatments = with_model_rules(plain, container, container.fields)
     engine, predictions = open_engine(container, treatments.prepare), []
     blank = [_without_data(container.align(one)) for one in sets]
     as_ensemble = States(container, engine).as_ensemble
-    for observed, status, back in bind(blank, engine, treatments, as_ensemble):
+    bound = bind(blank, engine, treatments, as_ensemble)
+    for given, (observed, status, back) in zip(blank, bound, strict=True):
         predicted = observed.predicted()
+        quantity = container.conventions.quantities.get(getattr(given, "variable", ""))
+        if quantity and quantity.period:
+            predicted = predicted % quantity.period
         if back is not None:
             (variable,) = observed.operator.columns
             predicted = treatments.scales[variable].inverse(back(predicted))

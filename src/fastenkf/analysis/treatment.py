@@ -126,7 +126,7 @@ class Treatments(tuple[Treatment, ...]):
 
     def common_factor(self) -> float:
         """The inflation of predictions that the caller made, from variables that are unknown."""
-        factors = {one.factor for one in self}
+        factors = {one.factor for one in self if not one.is_kept}
         if len(factors) > 1:
             raise InputError(
                 "the inflation factors differ between variables, and these predictions may be of "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from types import MappingProxyType
@@ -14,7 +14,7 @@ import numpy as np
 
 from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
-from fastenkf.containers.conventions import Conventions
+from fastenkf.containers.conventions import Conventions, Follower
 from fastenkf.grid import Grid
 from fastenkf.grid.levels import Vertical
 from fastenkf.observations import Observations
@@ -40,6 +40,7 @@ class Container(ABC):
     is_lazy = False  # whether some of their values are Dask arrays
     given_levels: Mapping[str, Vertical] = MappingProxyType({})
     conventions = Conventions()
+    followers: Sequence[Follower] = ()
 
     @abstractmethod
     def unpack(self, what: str, other: Any, *, single: bool = False) -> dict[str, Array]:
@@ -59,7 +60,7 @@ class Container(ABC):
 
     def complete(self, analysis: Any) -> Any:
         """An analysis with the variables that follow others in step. In memory it is changed."""
-        for name, terms, compute in self.conventions.followers(self.fields):
+        for name, terms, compute in self.followers:
             if not self.fields.keys() >= set(terms):
                 continue
             arrays = self.unpack("the analysis", analysis)

@@ -54,6 +54,7 @@ class Applied(NamedTuple):
 
 
 class Engine(Forecast):
+    container: Container
     is_lazy = False  # whether `apply` leaves the work for later
     holds_all = False  # whether it is cheap to read the whole ensemble at once
 

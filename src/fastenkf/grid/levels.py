@@ -57,7 +57,7 @@ class Levels:
                 f"levels in {self.units!r} need positive='up' for heights or 'down' for depths",
                 argument="positive",
             )
-        values = getattr(self.values, "data", None) if hasattr(self.values, "dims") else self.values
+        values = self.values.data if hasattr(self.values, "dims") else self.values
         if not hasattr(values, "vindex"):
             values = as_numbers("levels", values)
         object.__setattr__(self, "values", values if values.ndim else values[None])

@@ -10,6 +10,7 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names
 from fastenkf.containers.labelled.not_data import land_mask_names
 from fastenkf.containers.labelled.roles import role_of, units_of
@@ -42,6 +43,7 @@ class Contents(NamedTuple):
 
 def read_contents(stored: xr.Dataset, file: MemberFile) -> Contents:
     stored = stored.isel(file.time.index)
+    stored = conventions_of(stored).with_coordinates(stored)
     coordinates = read_coordinates(stored)
     coordinates.pop(file.member_dim, None)
     terms = [name for name in level_terms(stored) if name not in coordinates]

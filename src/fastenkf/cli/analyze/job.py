@@ -84,6 +84,7 @@ def _run(arguments: Namespace) -> list[str]:
             with flushing_meanwhile(targets):
                 with showing_progress("analysing"):
                     result = run_analysis(state.container, settings, open_engine)
+                    state.complete(threads)
                 seconds = time.perf_counter() - started
                 with showing_progress("writing"):
                     staging.end()

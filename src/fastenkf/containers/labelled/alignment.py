@@ -63,7 +63,7 @@ def align_field(given: FieldObs, layout: Layout, own_levels: bool = True) -> Fie
     extra = _spare_dims(given, dims, layout)
     if len(points) > 1 and np.bincount(points + 1)[1:].max(initial=0) > 1:
         pixels = given.values.notnull().transpose(*extra, *dims).values.reshape(-1, len(points))
-        points = _once(points, pixels.any(axis=0))
+        points = _once(points, np.asarray(pixels.any(axis=0)))
     targets, shape, level = [index for _, index in matches], layout.layer_shape, None
     if (
         own_levels

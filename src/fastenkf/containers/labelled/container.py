@@ -52,9 +52,13 @@ class LabelledContainer(Container):
             name: _field(values, self.layouts[name])
             for name, values in self.unpack("the ensemble", ensemble).items()
         }
+        self.followers = self.conventions.followers(self.fields)
         self._masked: set[str] = set()  # the fields that are masked where they hold no data
         if layouts is None:
             self._inspect()
+        else:  # whoever chose them has applied these rules
+            self.conventions.kept = ()
+            self.followers = []
 
     def _inspect(self) -> None:
         masks = land_masks(self.dataset, self._member_dim)
@@ -113,7 +117,7 @@ class LabelledContainer(Container):
             name = next(iter(self.layouts))
         elif name is None and isinstance(values, xr.DataArray) and values.name in self.layouts:
             name = str(values.name)
-        if isinstance(observations, PointObs) and name in self.conventions.quantities:
+        if isinstance(observations, PointObs) and name and name in self.conventions.quantities:
             if isinstance(values, xr.DataArray):
                 _check_units(name, units_of(values), self.conventions.quantities[name].units)
             return align_stations(observations, next(iter(self.layouts.values())))

@@ -18,9 +18,10 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array
 
-_MARKS = np.float32(
+_MARKS = np.array(
     [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888, -32767, -32768,
-     1e20, -1e20, 9.999e20, 1e30, -1e30, -1e34, 1e35, 1e36, 1e37, -9.99e8, -9.99e33, 9.96921e36]
+     1e20, -1e20, 9.999e20, 1e30, -1e30, -1e34, 1e35, 1e36, 1e37, -9.99e8, -9.99e33, 9.96921e36],
+    np.float32,
 )  # fmt: skip
 _MASK_NAME = re.compile(
     r"([tuvwf]|land|sea|ocean|ls|land_?sea|wet|water)?_?mask(_?(rho|psi|[tuvwcs]|[23]d|util))?"

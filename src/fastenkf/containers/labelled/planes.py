@@ -154,7 +154,7 @@ class PlaneReader:
     def _spherical(self, pair: Dims, name: Hashable) -> Plane | None:
         if pair not in self._planes:
             plane = self._on_sphere(pair)
-            projection = plane and self._projection(name, plane.dims)
+            projection = self._projection(name, plane.dims) if plane else None
             self._planes[pair] = plane and replace(plane, projection=projection)
         return self._planes[pair]
 

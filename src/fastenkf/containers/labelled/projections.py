@@ -124,7 +124,7 @@ def _transformer(
         else:
             crs = pyproj.CRS(next(attrs[key] for key in _PROJ_KEYS if key in attrs))
         crs = crs.sub_crs_list[0] if crs.is_compound else crs
-        crs = crs.source_crs if crs.is_bound else crs
+        crs = (crs.source_crs or crs) if crs.is_bound else crs
         transformer = pyproj.Transformer.from_crs(crs.source_crs or crs, crs, always_xy=True)
     except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error

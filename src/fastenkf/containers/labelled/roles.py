@@ -84,9 +84,8 @@ def period_of(name: Hashable, variable: xr.Variable) -> float | None:
     """A full turn in the variable's units, if it is a direction."""
     units, meaning, title = _texts(variable.attrs, "units", "standard_name", "long_name")
     in_radians = re.fullmatch(r"rad(ians?)?", units)
-    is_angle = in_radians or re.fullmatch(
-        r"(deg(rees?)?|°)[ _]?(true|t|from.*|clockwise.*)?", units
-    )
+    in_degrees = re.fullmatch(r"(deg(rees?)?|°)[ _]?(true|t|from.*|clockwise.*)?", units)
+    is_angle = bool(in_radians or in_degrees)
     if re.fullmatch(_DIRECTION_MEANINGS, meaning):
         is_direction = is_angle or not units
     else:

@@ -45,6 +45,8 @@ class TermReader:
 
     def formula(self, recipe: Recipe, layout: Layout) -> Formula:
         """Its values are for the layers of `layout`, but lie on the grid of the terms."""
+        for name in set(recipe.terms.values()).difference(self.reader.dataset.variables):
+            raise InputError(f"its levels are computed from {name!r}, which was not read")
         long = [dim for dim in layout.layer_dims if layout.axes[dim].size > 1]
         if layout.level_dim in long[:-1]:
             raise InputError(f"its levels need {layout.level_dim!r} to follow {long[-1]!r}")
@@ -56,7 +58,8 @@ class TermReader:
             for key, name in recipe.terms.items()
         }
         shape = [1, self._size(times), 1, 1]
-        return Formula(partial(_for_times, recipe.function, shape), terms, plane and plane.grid)
+        grid = plane.grid if plane else None
+        return Formula(partial(_for_times, recipe.function, shape), terms, grid)
 
     def _size(self, dims: list[Hashable]) -> int:
         return math.prod(self.reader.dataset.sizes[dim] for dim in dims)

@@ -51,7 +51,7 @@ class Described(NamedTuple):
 def describe_levels(dataset: xr.Dataset, dim: Hashable) -> Described:
     """What is known of a vertical dimension, or of a scalar vertical coordinate."""
     plain, lack = _own_measure(dataset, dim), ""
-    found = {}
+    found: dict[str, Recipe] = {}
     for finder in _FINDERS if dim in dataset.dims else ():
         for recipe in finder(dataset, dim):
             if absent := [name for name in recipe.terms.values() if name not in dataset.variables]:

@@ -158,7 +158,7 @@ def _is_masked(site: Site, masked_at: MaskedAt) -> Array:
     found = np.zeros(len(site.rows), bool)
     for _, gather, variable in site.state:
         if (masked := masked_at(variable.number, gather.columns)) is not None:
-            in_column = masked.reshape(gather.layers, -1).any(axis=0)
+            in_column = np.asarray(masked.reshape(gather.layers, -1).any(axis=0))
             found |= (in_column[gather.nodes] & (gather.weights > 1e-9)).any(axis=1)
     return found
 

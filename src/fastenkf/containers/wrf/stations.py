@@ -141,7 +141,7 @@ class Stations:
                 )
         source = self._state[name] if name in self._state else self._constant(name)
         own = source.grid.shape if isinstance(source, Variable) else source.shape[1:]
-        extra = tuple(np.subtract(own, shape)) if len(own) == len(shape) == 2 else None
+        extra = tuple(np.subtract(own, shape)) if len(own) == len(shape) == 2 else ()
         is_staggered = any(f"{dim}_stag" in stored.dims for dim in meshes.CENTRES)
         if extra not in (((0, 1), (1, 0)) if is_staggered else ((0, 0),)):
             raise _badly_cut(name, f"the grid {own}", f"cells {shape}")
