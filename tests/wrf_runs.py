@@ -110,6 +110,14 @@ def with_fire(run, centre, ratio=4, is_ideal=False):
     return run
 
 
+def fires(is_ideal, count=8):
+    rng = np.random.default_rng(3)
+    keep = ["T", "U", "T2", "HGT"]
+    centres = rng.normal([4, 4.5], 0.5, (count, 2))
+    runs = [with_fire(one_run(rng)[keep], c, 4, is_ideal) for c in centres]
+    return joined(runs), with_fire(runs[0][keep], (5, 6), 4, is_ideal)
+
+
 def write(ensemble, folder):
     """A file for each member, with WRF's dimension of time."""
     paths = [folder / f"wrfout_{k:02}" for k in range(ensemble.sizes["member"])]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import wrf_runs
 from numpy.testing import assert_allclose, assert_array_equal
-from wrf_runs import NX, NY
+from wrf_runs import NX, NY, fires
 
 import fastenkf as fe
 
@@ -105,7 +105,7 @@ def test_a_direction_is_analysed_across_north(members, method, direction):
 
 
 @pytest.mark.parametrize("radius", ["150hPa", "1500m", "0.3lnp", 2])
-@pytest.mark.parametrize("level", [(300, "hPa"), (9000, "m"), (6.5, None)])
+@pytest.mark.parametrize("level", [(300, "hPa"), (9500, "m"), (6.5, None)])
 def test_an_observation_aloft_leaves_the_ground_alone(members, truth, radius, level):
     where = {"level": level[0], "level_units": level[1]}
     seen = seen_in(truth, "air_temperature", [[41.0, -92.5]], 0.3, **where)
@@ -169,14 +169,6 @@ def test_another_model_with_the_same_names_is_not_treated_as_wrf(members, truth)
     analysis = fe.analyze(other, fe.FieldObs(truth.T2.values, 0.1, variable="T2"), fe.ETKF())
     assert analysis.ensemble.QRAIN.min() < 0
     assert not analysis.ensemble.RAINNC.equals(other.RAINNC)
-
-
-def fires(is_ideal, count=8):
-    rng = np.random.default_rng(3)
-    keep = ["T", "U", "T2", "HGT"]
-    centres = rng.normal([4, 4.5], 0.5, (count, 2))
-    runs = [wrf_runs.with_fire(wrf_runs.one_run(rng)[keep], c, 4, is_ideal) for c in centres]
-    return wrf_runs.joined(runs), wrf_runs.with_fire(runs[0][keep], (5, 6), 4, is_ideal)
 
 
 @pytest.mark.parametrize("form", ["real", "ideal", "no positions", "dask"])
