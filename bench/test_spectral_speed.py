@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 import pywt
 import scipy.fft
+from sizes import sized
 
 import fastenkf as fe
 
 AXES = (-2, -1)
-TARGETS = {"dct": "4×", "dst": "4×", "fft": "3.5×", "coif2": "8×"}
+TARGETS = {"dct": "4.2×", "dst": "4.2×", "fft": "3.8×", "coif2": "9×"}
+
+pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 
 
 def problem(members, shape, dtype=np.float64):
-    rng = np.random.default_rng(0)
+    rng, shape = np.random.default_rng(0), sized(shape, tuple(min(n, 32) for n in shape))
     return rng.standard_normal((members, *shape), dtype), rng.standard_normal(shape, dtype)
 
 
@@ -65,17 +68,23 @@ def test_whole_field(compare, basis):
     against_script(compare, f"Spectral, {basis}, 32 × 512×512", basis, x, y, TARGETS[basis])
 
 
+def test_single_precision(compare):
+    single, double = problem(32, (512, 512), np.float32), problem(32, (512, 512))
+    case = "Spectral, dct, 32 × 512×512, float32"
+    compare(case, lambda: ours("dct", *single), lambda: ours("dct", *double), "float64", "1.9×", 9)
+
+
 @pytest.mark.parametrize("basis", ["dct", "coif2"])
 @pytest.mark.parametrize(
-    ("members", "shape", "dtype"),
-    [(32, (512, 512), "float32"), (16, (361, 720), "float64"), (8, (721, 1440), "float32"),
-     (8, (509, 509), "float64"), (20, (64, 64), "float64")],
+    ("members", "shape", "dtype", "target"),
+    [(32, (512, 512), "float32", ""), (16, (361, 720), "float64", "3×"),
+     (8, (721, 1440), "float64", "3×"), (8, (721, 1440), "float32", "3×"),
+     (8, (509, 509), "float64", ""), (20, (64, 64), "float64", "3×")],
 )  # fmt: skip
-@pytest.mark.filterwarnings("ignore:Level value")
-def test_other_sizes(compare, basis, members, shape, dtype):
+def test_other_sizes(compare, basis, members, shape, dtype, target):
     x, y = problem(members, shape, dtype)
     case = f"Spectral, {basis}, {members} × {shape[0]}×{shape[1]}, {dtype}"
-    against_script(compare, case, basis, x, y, rounds=3 if x.size > 1e6 else 20)
+    against_script(compare, case, basis, x, y, target * (basis == "dct"), 5 if x.size > 1e6 else 50)
 
 
 @pytest.mark.parametrize("basis", ["dct", "coif2"])
@@ -86,7 +95,8 @@ def test_narrower_vectors(compare, narrower, basis):
 
 def test_field_with_gaps(compare):
     """The baseline is the same preconditioned iteration, run for as many steps."""
-    x, y = fe.random_field((256, 256), 8, alpha=1.5, rng=0), fe.random_field((256, 256), rng=1)
+    shape = sized((256, 256), (80, 100))
+    x, y = fe.random_field(shape, 8, alpha=1.5, rng=0), fe.random_field(shape, rng=1)
     y[60:120, 80:200] = np.nan
     seen, iterations = ~np.isnan(y), ours("dct", x, y).diagnostics.solver["cg_iterations"]
 
@@ -113,12 +123,12 @@ def test_field_with_gaps(compare):
         return x + filtered(weights, variance)
 
     case = f"Spectral, dct, 8 × 256×256 with a gap, {iterations} iterations"
-    compare(case, lambda: ours("dct", x, y), plain, "SciPy script", rounds=3)
+    compare(case, lambda: ours("dct", x, y), plain, "SciPy script", "3.5×")
 
 
 def test_fifty_layers(compare):
     x, y = problem(20, (50, 96, 96))
-    observations, grid = fe.FieldObs(y[0], 1.0, level=0), fe.Grid((96, 96))
+    observations, grid = fe.FieldObs(y[0], 1.0, level=0), fe.Grid(y.shape[1:])
 
     def plain():
         z = scipy.fft.dctn(x, axes=AXES, norm="ortho")
@@ -132,7 +142,7 @@ def test_fifty_layers(compare):
     def layered():
         fe.analyze(x, observations, fe.SpectralEnKF(), grid=grid, rng=0, threads=1)
 
-    compare("Spectral, dct, 20 × 50 layers of 96×96", layered, plain, "SciPy script", rounds=3)
+    compare("Spectral, dct, 20 × 50 layers of 96×96", layered, plain, "SciPy script", "3×")
 
 
 def test_two_threads(compare):

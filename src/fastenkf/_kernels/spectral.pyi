@@ -16,10 +16,20 @@ def gain(
     stop: int,
 ) -> None: ...
 def sparse_product(
+    fields: Array,
+    seen: Array,
+    transpose: bool,
     columns: Array,
     starts: Array | None,
     entries: Array | None,
-    transpose: bool,
-    fields: Array,
-    seen: Array,
+) -> None: ...
+def turn_direction(direction: Array, residual: Array, image: Array, product: Array) -> None: ...
+def advance_solution(
+    direction: Array,
+    residual: Array,
+    solution: Array,
+    image: Array,
+    norm: Array,
+    product: Array,
+    largest: Array,
 ) -> None: ...

@@ -34,12 +34,24 @@ cdef extern from "spectral/sparse_product.h" nogil:
         const int64_t *starts
         const int64_t *columns
         const double *entries
-        int64_t rows
+        int64_t count
         int transpose
-        double *fields
-        double *seen
-        int64_t field_stride, seen_stride
+        fk_rows fields, seen
     int fk_sparse_product(int, const fk_sparse_job *, int64_t, int64_t)
+
+
+cdef extern from "spectral/gradient_steps.h" nogil:
+    ctypedef struct fk_gradient_job:
+        double *direction
+        double *residual
+        double *solution
+        const double *image
+        const double *norm
+        int64_t size
+        double *product
+        double *largest
+    int fk_turn_direction(int, const fk_gradient_job *, int64_t, int64_t)
+    int fk_advance_solution(int, const fk_gradient_job *, int64_t, int64_t)
 
 
 def covariance(const floating[:, :] a, const floating[:, :] b, int64_t pairs, double[::1] out,
@@ -77,12 +89,34 @@ def gain(const floating[:, :, ::1] gains, list sources, list targets, int64_t pa
     check(status)
 
 
-def sparse_product(const int64_t[::1] columns, const int64_t[::1] starts, const double[::1] entries,
-                   bint transpose, double[:, :] fields, double[:, :] seen):
+def sparse_product(double[:, :] fields, double[:, :] seen, bint transpose,
+                   const int64_t[::1] columns, const int64_t[::1] starts,
+                   const double[::1] entries):
     cdef fk_sparse_job job = fk_sparse_job(
-        NULL, &columns[0], NULL, seen.shape[1], transpose, &fields[0, 0], &seen[0, 0],
-        rows_of[double](fields).stride, rows_of[double](seen).stride)
+        NULL, &columns[0], NULL, columns.shape[0], transpose, rows_of[double](fields),
+        rows_of[double](seen))
     if starts is not None:
-        job.starts, job.entries = &starts[0], &entries[0]
+        job.starts, job.count = &starts[0], starts.shape[0] - 1
+    if entries is not None:
+        job.entries = &entries[0]
     with nogil:
         fk_sparse_product(variant(sizeof(double)), &job, 0, fields.shape[0])
+
+
+def turn_direction(double[:, ::1] direction, double[:, ::1] residual,
+                   const double[:, ::1] image, double[::1] product):
+    cdef fk_gradient_job job = fk_gradient_job(
+        &direction[0, 0], &residual[0, 0], NULL, &image[0, 0], NULL, image.shape[1], &product[0],
+        NULL)
+    with nogil:
+        fk_turn_direction(variant(sizeof(double)), &job, 0, image.shape[0])
+
+
+def advance_solution(double[:, ::1] direction, double[:, ::1] residual,
+                     double[:, ::1] solution, const double[:, ::1] image,
+                     const double[::1] norm, double[::1] product, double[::1] largest):
+    cdef fk_gradient_job job = fk_gradient_job(
+        &direction[0, 0], &residual[0, 0], &solution[0, 0], &image[0, 0], &norm[0], image.shape[1],
+        &product[0], &largest[0])
+    with nogil:
+        fk_advance_solution(variant(sizeof(double)), &job, 0, image.shape[0])

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from fastenkf._kernels.spectral import advance_solution, turn_direction
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import require_dense
@@ -64,7 +65,7 @@ def _factor(system: System, innovations: Array, threads: int) -> Array:
 def _iterate(
     system: System, innovations: Array, tolerance: float, most: int, threads: int
 ) -> tuple[Array, int, float]:
-    weights = np.zeros_like(innovations)
+    weights = np.zeros(innovations.shape)
     precondition, norm = system.preconditioner(), system.expected_variance() ** -0.5
 
     def run(start: int, stop: int) -> tuple[int, float]:
@@ -89,26 +90,13 @@ def conjugate_gradients(
     That is the largest residual over the root mean square of the right-hand side, both times
     `norm`, so that observations in different units count alike.
     """
-
-    def dot(a: Array, b: Array) -> Array:
-        return np.einsum("ij,ij->i", a, b)[:, None]
-
-    def ratio(a: Array, b: Array) -> Array:
-        # A row that is solved exactly has nothing left to divide.
-        return a / np.where(b == 0, np.inf, b)
-
-    residual, direction = rhs.copy(), np.zeros_like(rhs)
-    start, previous = np.sqrt(np.mean((rhs * norm) ** 2, axis=1)), np.zeros((len(rhs), 1))
+    start = np.sqrt(np.mean((rhs * norm) ** 2, axis=1))
+    start[start == 0] = np.inf  # such a row is solved already
+    residual, direction = rhs.copy(), np.zeros(rhs.shape)
+    product, largest = np.zeros((2, len(rhs)))
     iterations, left = 0, 1.0
     while left > tolerance and iterations < most:
-        step = precondition(residual)
-        current = dot(residual, step)
-        direction *= ratio(current, previous)
-        direction += step
-        image = apply(direction)
-        length = ratio(current, dot(direction, image))
-        out += np.multiply(direction, length, out=step)
-        residual -= np.multiply(image, length, out=image)
-        largest = np.abs(np.multiply(residual, norm, out=image), out=image).max(axis=1)
-        iterations, left, previous = iterations + 1, ratio(largest, start).max(), current
+        turn_direction(direction, residual, precondition(residual), product)
+        advance_solution(direction, residual, out, apply(direction), norm, product, largest)
+        iterations, left = iterations + 1, (largest / start).max()
     return iterations, left

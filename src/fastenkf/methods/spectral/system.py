@@ -26,6 +26,7 @@ from fastenkf.observations.operators import Linear, Selection, linearized
 from fastenkf.transforms.basis import Basis
 
 _WIDE_RANGE = 2e4
+_LONG_RUN = 16  # neighbouring points that are worth copying as one
 
 
 @dataclass(eq=False)
@@ -43,20 +44,23 @@ class OperatorPart:
         if isinstance(self.matrix, np.ndarray):
             out[:, self.rows] += fields @ self.matrix.T
         else:
-            sparse_product(*self._compressed, False, fields, out[:, self.rows])
+            sparse_product(fields, out[:, self.rows], False, *self._compressed)
 
     def add_transposed(self, weights: Array, fields: Array) -> None:
         """fields += Hᵀ·weights, row by row."""
         if isinstance(self.matrix, np.ndarray):
             fields += weights[:, self.rows] @ self.matrix
         else:
-            seen = np.require(weights[:, self.rows], requirements=["C", "W"])
-            sparse_product(*self._compressed, True, fields, seen)
+            sparse_product(fields, weights[:, self.rows], True, *self._compressed)
 
     @cached_property
     def _compressed(self) -> tuple[Array, Array | None, Array | None]:
         if self.points is not None:
-            return self.points.astype(np.int64, copy=False), None, None
+            points = self.points.astype(np.int64, copy=False)
+            starts = np.flatnonzero(np.diff(points, prepend=-2, append=-2) != 1).astype(np.int64)
+            if len(starts) * _LONG_RUN > len(points):
+                return points, None, None
+            return points[starts[:-1]], starts, None
         matrix = self.matrix
         return matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64), matrix.data
 
@@ -121,7 +125,7 @@ class System:
 
     def to_fields(self, weights: Array) -> Array:
         """Hᵀw for each observed layer, `(layers, count, points)`."""
-        return self._transposed(weights, self._parts, self._layers)
+        return self._transposed(np.ascontiguousarray(weights), self._parts, self._layers)
 
     def apply(self, weights: Array) -> Array:
         out = np.multiply(weights, self._independent, order="C")
