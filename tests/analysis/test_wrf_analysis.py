@@ -147,6 +147,21 @@ def test_a_stored_variable_is_observed_at_an_index_or_a_pressure(members):
     assert_allclose(fe.predict(members, soil)[:, 0], members.TSLB[:, :, 4, 5].mean(axis=1), 1e-6)
 
 
+def test_a_thermometer_is_not_silently_taken_for_the_stored_t(members):
+    seen = fe.PointObs([[41, -92.5]], [5.0], 1, variable="T", level=700, level_units="hPa")
+    with pytest.warns(UserWarning, match="air_temperature"):
+        fe.predict(members, seen)
+
+
+def test_predictions_are_inflated_although_totals_are_not(members, soundings):
+    given = soundings[0]
+    predicted = fe.PredictedObs(fe.predict(members, given), given.values, given.std)
+    found, expected = (
+        fe.analyze(members, one, fe.ETKF(), inflation=1.1) for one in (predicted, given)
+    )
+    assert_allclose(found.ensemble["T"], expected.ensemble["T"], atol=0.02)
+
+
 def test_thm_follows_in_place_and_for_dry_runs(members, soundings):
     dry = members.assign(THM=members["T"] + 1).assign_attrs(USE_THETA_M=0).copy(deep=True)
     fe.analyze(dry, soundings, fe.ETKF(), out=dry)

@@ -175,3 +175,44 @@ def test_given_levels_replace_those_of_the_dataset(rng):
     for image in (fe.FieldObs(t[0, 0], 1.0), fe.FieldObs(t[0, 0], 1.0, level=3)):
         found = fe.analyze(t, image, fe.ETKF(), levels=levels).ensemble
         assert_allclose(found, fe.analyze(t, fe.FieldObs(t[0, 0], 1.0), fe.ETKF()).ensemble)
+
+
+def image_at(data, name, value, **attrs):
+    blank = xr.zeros_like(data.h, float).assign_coords({name: ((), value, attrs)})
+    return fe.FieldObs(blank, 1.0, variable="t")
+
+
+def test_an_image_at_a_pressure_is_not_at_the_nominal_level():
+    data, pressures, _ = cam()
+    data["t"] = np.log(pressures)
+    assert_allclose(fe.predict(data, image_at(data, "plev", 600.0, units="hPa")), np.log(600))
+    own = fe.FieldObs(data.t.isel(member=0, lev=1))
+    assert_allclose(
+        fe.predict(data, own), data.t.isel(lev=1).transpose("member", ...).values.reshape(3, -1)
+    )
+    numbered = data[["t"]].assign_coords(
+        lev=("lev", [1, 50, 100], {"standard_name": "model_level_number"})
+    )
+    with pytest.raises(fe.InputError, match="cannot be seen at a pressure"):
+        fe.predict(numbered, image_at(data, "plev", 100.0, units="hPa"))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_image_at_a_depth_meets_an_ocean_however_that_counts(sign):
+    data = base("z", sign * np.array([5.0, 50]), units="m")
+    data["t"] = abs(data.z) + 0 * data.zeta
+    data.z.attrs["positive"] = "down" if sign > 0 else "up"
+    for depth, expected in [(0.0, 5), (50.0, 50)]:
+        assert_allclose(fe.predict(data, image_at(data, "depth", depth, units="m")), expected)
+    data, depths, _ = ocean_sigma()
+    found = fe.predict(data.assign(t=depths), image_at(data, "depth", 100.0, units="m"))
+    assert_allclose(found, 100)
+
+
+def test_air_below_sea_level_is_no_ocean():
+    data, _, _ = faces()
+    data = data.assign(zgrid=data.zgrid.copy(data=data.zgrid - 300), t=data.nVertLevels + data.zeta)
+    given = fe.PointObs(
+        [[0, 0]] * 2, [0, 0], 1, variable="t", level=["surface", -90], level_units="m"
+    )
+    assert_allclose(fe.predict(data, given)[1], [1, np.nan])

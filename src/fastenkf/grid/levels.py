@@ -138,7 +138,9 @@ class Coordinate:
         """Whether `(..., layers, points)` of `linear` levels lie below a surface that is at 0."""
         if self.measure.kind != "length":
             return self.measure.kind == "pressure" and not self.measure.is_logarithmic
-        return self.measure.positive == "down" or not (np.fmin.reduce(columns, -2) >= 0).any()
+        # Air may start below sea level, and the tide may lift a sea's top cell above it.
+        low, high = (end.reduce(columns, None, initial=0.0) for end in (np.fmin, np.fmax))
+        return self.measure.positive == "down" or bool(low < 0 and high <= max(_SHALLOW, -low))
 
     def reaches_surface(self, columns: Array) -> Array:
         """Whether the highest of such levels is a top cell, and not the start of a deep part."""

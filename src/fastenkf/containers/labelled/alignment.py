@@ -15,6 +15,7 @@ from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.matching import (
     Image,
     NoLevelError,
+    OffGridError,
     check_sole_level,
     match_layers,
     match_plane,
@@ -47,6 +48,14 @@ def align_field(given: FieldObs, layout: Layout, own_levels: bool = True) -> Fie
     if not isinstance(given.values, xr.DataArray):
         return _align_plain(given, layout)
     image = Image(given.values)
+    if given.level is None and own_levels and (apart := image.level_apart(layout)):
+        axis, units = apart
+        if axis.size > 1:
+            raise OffGridError(
+                f"the image of {given.variable!r} has levels {axis.name!r} that are not the "
+                "variable's layers; give one image for each level"
+            )
+        given = replace(given, level=float(axis.numbers[0]), level_units=units)
     is_a_layer = own_levels and not given.level_units and not isinstance(given.level, str)
     if given.level is not None and not is_a_layer:
         # The analysis finds such a level, which may lie between the layers.
@@ -99,7 +108,10 @@ def align_pixels(given: FieldObs, layout: Layout) -> PointObs:
         pairs = [(image.dim_like(layout.axes[dim]), layout.axes[dim]) for dim in layout.plane.dims]
         along = [image.coordinate(theirs, ours) for theirs, ours in pairs if theirs]
     level: Any = given.level
-    if level is None and layout.level_dim is not None:
+    units = given.level_units
+    if level is None and (apart := image.level_apart(layout)):
+        level, units = image.coordinate(apart[0], apart[0]), apart[1]
+    elif level is None and layout.level_dim is not None:
         ours = layout.axes[layout.level_dim]
         if label := image.dim_like(ours) or image.scalar_like(ours):
             level = image.coordinate(label, ours)
@@ -119,7 +131,7 @@ def align_pixels(given: FieldObs, layout: Layout) -> PointObs:
         at_pixels(_like(given.std, array)),
         variable=given.variable,
         level=at_pixels(level) if isinstance(level, xr.Variable) else level,
-        level_units=given.level_units,
+        level_units=units,
         radius=given.radius,
         vertical_radius=given.vertical_radius,
         assimilate=given.assimilate,

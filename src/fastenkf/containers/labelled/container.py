@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from fastenkf.containers.labelled.operators import align_operator
 from fastenkf.containers.labelled.planes import PlaneReader
 from fastenkf.containers.labelled.roles import units_of
 from fastenkf.containers.labelled.terms import TermReader
-from fastenkf.grid.levels import Vertical
+from fastenkf.grid.levels import Measure, Vertical
 from fastenkf.observations import FieldObs, Observations, PointObs
 
 _UNNAMED = "state"
@@ -127,9 +128,22 @@ class LabelledContainer(Container):
         layout = self.layouts[name]
         if isinstance(values, xr.DataArray):
             _check_units(name, units_of(values), layout.units)
+        self._check_meaning(name, observations.level_units)
         if isinstance(observations, PointObs):
             return align_stations(observations, layout)
         return align_field(observations, layout, name not in self.given_levels)
+
+    def _check_meaning(self, name: str, level_units: str | None) -> None:
+        """At a pressure or a height, WRF's T is more likely a slip for the air's temperature."""
+        measure = Measure.known(level_units) if level_units else None
+        if measure is None or measure.kind == "index":
+            return
+        if meaning := self.conventions.quantity_for(name, "", measure.kind):
+            warnings.warn(
+                f"{name!r} is observed as the model stores it, which is not what an instrument "
+                f"reports; for that, give variable={meaning.name!r}",
+                stacklevel=2,
+            )
 
     def vertical(self, name: str) -> Vertical:
         if name in self.given_levels or name not in self.layouts:

@@ -16,6 +16,7 @@ from fastenkf._support.errors import InputError, check_number
 from fastenkf.containers.labelled.coordinates import Axis
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.planes import Dims, PlaneReader
+from fastenkf.containers.labelled.vertical import describe_levels
 from fastenkf.grid import Grid, axes_of, on_sphere, unit_vectors
 from fastenkf.grid.interpolation import interpolate_grid
 
@@ -53,6 +54,26 @@ class Image:
         if theirs.name in self.dims:
             return xr.Variable([theirs.name], values)
         return xr.Variable((), values[0])
+
+    def level_apart(self, layout: Layout) -> tuple[Axis, str] | None:
+        """Its pressures, heights or depths with their `level_units`, if they label no layers."""
+        axes = [one for one in (self.dims | self.scalars).values() if one.role == "level"]
+        if layout.level_dim is None or not axes:
+            return None
+        ours, known = layout.axes[layout.level_dim], layout.vertical
+        theirs = self.dim_like(ours) or self.scalar_like(ours) or axes[0]
+        if (measure := describe_levels(self.reader.dataset, theirs.name).plain) is None:
+            return None
+        if known.plain and known.plain.kind == measure.kind:
+            is_opposed = {known.plain.positive, measure.positive} == {"up", "down"}
+            is_apart = is_opposed or (not theirs.numbers.any() and ours.numbers.all())
+        elif (
+            theirs.name == ours.name and _equal(theirs.numbers[:, None], ours.numbers).any(1).all()
+        ):
+            is_apart = False
+        else:
+            is_apart = bool(known.plain or known.is_nominal or measure.kind in layout.level_kinds)
+        return (theirs, f"{theirs.units} {measure.positive or ''}".strip()) if is_apart else None
 
     def degrees(self) -> list[xr.Variable] | None:
         return self.reader.degrees(_NAME)

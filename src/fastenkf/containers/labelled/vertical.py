@@ -46,6 +46,7 @@ class Described(NamedTuple):
     plain: Measure | None = None  # of the dimension's own coordinate, if that is a true level
     recipes: tuple[Recipe, ...] = ()
     lack: str = ""
+    is_nominal: bool = False  # the coordinate says that it is no pressure, height or depth
 
 
 def describe_levels(dataset: xr.Dataset, dim: Hashable) -> Described:
@@ -58,7 +59,8 @@ def describe_levels(dataset: xr.Dataset, dim: Hashable) -> Described:
                 lack = f"its levels are computed from {absent[0]!r}, which the ensemble lacks"
             elif plain is None or recipe.measure.kind != plain.kind:
                 found.setdefault(recipe.measure.kind, recipe)
-    return Described(plain, tuple(found.values()), lack)
+    own = dataset.variables.get(dim)
+    return Described(plain, tuple(found.values()), lack, own is not None and _is_nominal(own))
 
 
 def level_terms(dataset: xr.Dataset) -> list[Hashable]:
@@ -76,7 +78,7 @@ def _own_measure(dataset: xr.Dataset, dim: Hashable) -> Measure | None:
         return None
     title = f"{variable.attrs.get('standard_name', '')} {variable.attrs.get('long_name', '')}"
     measure = Measure.known(units_of(variable))
-    if measure is None or _is_parametric(variable) or "hybrid" in title.lower():
+    if measure is None or _is_nominal(variable):
         return None
     if measure.kind == "pressure":
         return measure
@@ -91,6 +93,12 @@ def _own_measure(dataset: xr.Dataset, dim: Hashable) -> Measure | None:
 def _positive(variable: xr.Variable) -> str | None:
     stated = str(variable.attrs.get("positive", "")).strip().lower()
     return stated if stated in ("up", "down") else None
+
+
+def _is_nominal(variable: xr.Variable) -> bool:
+    meaning, title = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    is_named_so = re.search("hybrid|model.level.number", f"{meaning} {title}".lower())
+    return meaning in parametric.FORMULAS or bool(is_named_so)
 
 
 def _is_parametric(variable: xr.Variable) -> bool:
