@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fastenkf._support.units import seconds_in
-from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive
+from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive, quantity
 
 if TYPE_CHECKING:
     from fastenkf.io.ensemble import EnsembleFiles
@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the observations' units, such as degC; for a time, its zone or dd/mm/yyyy")
     add("--obs-map", action="append", default=[], type=_mapping, metavar="NAME=MEANING",
         help="what a column or field is: a forecast variable, or lat, lon, level, std, ...")
-    add("--obs-level", type=finite, metavar="LEVEL",
-        help="the level of observations that give none")
+    add("--obs-level", type=_level, metavar="LEVEL",
+        help="the level of observations that give none, such as 850, 850hPa or surface")
     add("--obs-time", metavar="TIME", help="as --time, for observations (default: the forecast's)")
     add("--obs-window", type=_seconds, metavar="SPAN",
         help="use only the rows within this span of that time, such as 30min")
@@ -61,6 +61,10 @@ def read_sets(
         keep=dict(arguments.obs_keep),
     )
     return observations.read_sets(arguments.obs, Forecast.of_files(forecast), options)
+
+
+def _level(text: str) -> float | str:
+    return text if text == "surface" or quantity(text)[1] else finite(text)
 
 
 def _mapping(text: str) -> tuple[str, str]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
-from fastenkf.containers.labelled.layout import Layout
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.vocabulary import axis_roles
@@ -37,9 +36,13 @@ def write_observation_table(
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_MINIMAL)
         measured = ["value", "std", "forecast", "analysis"]
-        writer.writerow(["file", "line", "id", "variable", *axes, "level", *measured, "status"])
+        more = ["level_units"] if any(map(_level_units, sets)) else []
+        writer.writerow(
+            ["file", "line", "id", "variable", *axes, "level", *measured, "status", *more]
+        )
         for one, found in zip(sets, diagnostics.observations, strict=True):
-            writer.writerows(_rows(one, found, forecast.layouts[one.variable]))
+            last = (_level_units(one),) * len(more)
+            writer.writerows((*row, *last) for row in _rows(one, found))
 
 
 def as_text(text: str) -> str:
@@ -47,9 +50,12 @@ def as_text(text: str) -> str:
     return f"'{text}" if _NOT_TEXT.fullmatch(text) else text
 
 
-def _rows(
-    one: ObservationSet, found: ObservationDiagnostics, layout: Layout
-) -> Iterator[tuple[object, ...]]:
+def _level_units(one: ObservationSet) -> str:
+    """Empty for values of the forecast's layer coordinate."""
+    return "surface" if one.at_surface else one.observations.level_units or ""
+
+
+def _rows(one: ObservationSet, found: ObservationDiagnostics) -> Iterator[tuple[object, ...]]:
     status, given = one.status(found), one.observations
     std = np.broadcast_to(np.asarray(given.std), np.shape(given.values))
     assert found.analysis is not None
@@ -58,17 +64,17 @@ def _rows(
     file, variable = as_text(one.path.name), as_text(one.variable)
     for start in range(0, len(listed), _ROWS_AT_ONCE):
         rows = listed[start : start + _ROWS_AT_ONCE]
-        numbers = [*_places(one, layout, rows), *(array[rows] for array in measured)]
+        numbers = [*_places(one, rows), *(array[rows] for array in measured)]
         for row, *cells in zip(rows.tolist(), *map(_formatted, numbers), strict=True):
             line = "" if one.lines is None else one.lines[row]
             station = "" if one.ids is None else as_text(one.ids[row])
             yield file, line, station, variable, *cells, status[row]
 
 
-def _places(one: ObservationSet, layout: Layout, rows: Array) -> list[Array]:
+def _places(one: ObservationSet, rows: Array) -> list[Array]:
     """A column per coordinate, and one of levels."""
-    given = one.observations
-    level = np.asarray(np.nan if given.level is None else given.level)
+    given, layout = one.observations, one.layout
+    level = np.asarray(np.nan if given.level is None or one.at_surface else given.level)
     if isinstance(given, PointObs):
         return [*np.asarray(given.coords)[rows].T, np.broadcast_to(level, one.values.shape)[rows]]
     layers, points = np.divmod(rows, layout.grid.size)

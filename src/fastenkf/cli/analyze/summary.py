@@ -42,12 +42,18 @@ def observation_lines(
     lines = []
     for one, found in zip(sets, diagnostics.observations, strict=True):
         name = one.name if one.name == one.variable else f"{one.name} as {one.variable}"
-        lines.append(f"Observed {name} in {one.path}: {found.used:,} used{_drops(one, found)}")
+        name += " at the surface" * one.at_surface
+        count = (
+            f"{found.used:,} used"
+            if one.observations.assimilate
+            else f"{found.verified:,} verified"
+        )
+        lines.append(f"Observed {name} in {one.path}: {count}{_drops(one, found)}")
         lines.extend(f"  {note}" for note in one.notes)
-        if one.variable not in updated:
+        if one.variable in forecast.layouts and one.variable not in updated:
             lines.append(f"  {one.variable} itself is written unchanged")
-        if found.used:
-            units = units_of(forecast.template[one.variable])
+        if found.used or found.verified:
+            units = one.units
             lines.append(
                 f"  observed - mean: RMS {_change(found.rms_before, found.rms_after, units)}, "
                 f"bias {_change(found.bias_before, found.bias_after, units)}; "
@@ -81,9 +87,9 @@ def concerns(
         messages.append(f"{guess!r} is taken to count the members; --member-dim names another")
     for one, found in zip(sets, diagnostics.observations, strict=True):
         what = f"{one.name} in {one.path}"
-        if not found.used:
+        if not (found.used or found.verified):
             outside = found.dropped.get("outside") or one.unlisted.get("outside")
-            extent = _extent(forecast.layouts[one.variable]) if outside else ""
+            extent = _extent(one.layout) if outside else ""
             messages.append(f"no observation of {what} is usable{_drops(one, found)}{extent}")
         elif found.spread_before == 0 and found.rms_before:
             messages.append(f"{what} changes nothing: the members all agree where it is observed")

@@ -1,13 +1,14 @@
 """Observation files of any kind, as `sets` that `analyze` takes.
 
 One of the `formats` turns a file into tables and CF datasets. A gridded dataset goes to `images`,
-and any other becomes a `table` too, whose `columns` are read by `stations`, `positions` and
-`row_times`. The `vocabulary` says what each name means, `options` what the user has added, `flags`
-and `plausibility` which values are bad, and `repeats` which come twice.
+and any other becomes a `table` too, whose `columns` are read by `stations`, `positions`, `levels`,
+`measurements` and `row_times`. The `vocabulary` says what each name means, `options` what the user
+has added, `flags` and `plausibility` which values are bad, and `repeats` which come twice.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import cache
 from pathlib import Path
@@ -42,9 +43,11 @@ def read_sets(
     check_distinct(paths, "--obs")
     reader = _Reader(forecast, options)
     sets = [one for path in paths for one in reader.read(path)]
-    reader.check_names(sets)
-    for variable in dict.fromkeys(one.variable for one in sets):
-        in_degrees = on_sphere(forecast.layouts[variable].grid)
+    reader.check_names()
+    if not sets and reader.unpredicted:
+        raise reader.vocabulary.no_variable(paths[0], reader.unpredicted)
+    for variable, layout in {one.variable: one.layout for one in sets}.items():
+        in_degrees = on_sphere(layout.grid)
         drop_repeats_between([one for one in sets if one.variable == variable], in_degrees)
     return sets, list(dict.fromkeys(reader.notes))
 
@@ -56,27 +59,34 @@ class _Reader:
         self.range_of = cache(self._range_of)
         self.notes: list[str] = []
         self.names: set[str] = set()  # of all columns and fields so far
+        self.placing: set[str] = set()  # of those that say where and when
+        self.observed: set[str] = set()  # of those that hold observations
+        self.unpredicted: Counter[str] = Counter()  # of the last file
         self.date = forecast.date
         if options.time and not is_index(options.time):
             calendar = self.date.calendar if self.date else "standard"
             self.date = wanted_date(options.time, calendar, "--obs-time")
 
     def read(self, path: Path) -> list[ObservationSet]:
-        sets = []
+        sets, self.unpredicted = [], Counter()
         with open_source(path, self.vocabulary, self.options) as source:
             for part in read_parts(source):
                 if isinstance(part, Table):
                     sets += self._stations(part, self.date)
                 else:
                     sets += self._dataset(part, path)
+        self.observed.update(one.name for one in sets)
+        if others := [f"{n:,} of {name!r}" for name, n in sorted(self.unpredicted.items()) if n]:
+            listed = ", ".join(others[:40]) + ", ..." * (len(others) > 40)
+            self.notes.append(f"{path}: left out, as the forecast cannot predict them: {listed}")
         return sets
 
-    def check_names(self, sets: Sequence[ObservationSet]) -> None:
+    def check_names(self) -> None:
         """An option for a name that nothing has is a slip, which would else pass unnoticed."""
         for name in self.vocabulary.unmet():
             raise InputError(f"--obs-map names {name!r}, which no observation file has")
-        observed = {EVERY, *self.forecast.layouts, *(one.name for one in sets)}
-        placing = {"time", "level"} | {name for name in self.names if self.vocabulary.role(name)}
+        observed = {EVERY, *self.vocabulary.observables, *self.observed}
+        placing = {"time", "level", *self.placing}
         for option, settings, known, lack in (
             ("--obs-std", self.options.std, observed, "is neither observed nor forecast"),
             (
@@ -93,6 +103,7 @@ class _Reader:
 
     def _dataset(self, stored: xr.Dataset, path: Path) -> list[ObservationSet]:
         self.names.update(map(str, stored.variables))
+        self.placing.update(filter(self.vocabulary.role, self.names))
         dim = station_dim(stored, self.vocabulary)
         stored, own_date = self._at_wanted_times(stored, path, dim)
         date = (own_date if is_index(self.options.time or "") else None) or self.date
@@ -133,10 +144,17 @@ class _Reader:
 
     def _stations(self, table: Table, date: cftime.datetime | None) -> list[ObservationSet]:
         self.names.update(column.name for column in table.columns)
-        sets = StationReader(table, self.vocabulary, self.options, self.range_of, date).read()
+        reader = StationReader(table, self.vocabulary, self.options, self.range_of, date)
+        sets = reader.read()
+        self.placing.update(column.name for column, role in reader.columns.roles.items() if role)
+        self.unpredicted += table.unpredicted
+        self.observed.update(name.partition(" ")[0] for name in table.unpredicted)
+        self.observed.update(filter(self.vocabulary.is_computed, self.names))
         self.notes.extend(f"{table.path}: {note}" for note in table.notes)
         return sets
 
     def _range_of(self, variable: str) -> ForecastRange:
+        if quantity := self.vocabulary.conventions.quantities.get(variable):
+            return ForecastRange(variable, quantity.units, *quantity.limits, {}, is_limit=True)
         first = self.forecast.first_member(variable)
         return ForecastRange.of(variable, self.forecast.template[variable].attrs, first)

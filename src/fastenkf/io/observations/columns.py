@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from functools import cache, partial
 
@@ -10,27 +11,67 @@ import numpy as np
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.units import conversion, degrees_per, known_unit
-from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import units_along
 from fastenkf.io.markers import without_markers
 from fastenkf.io.observations.cells import BadCell, Cells, Coded, numbered
 from fastenkf.io.observations.flags import flagged_words, is_flag_of
-from fastenkf.io.observations.names import unit_suffix
+from fastenkf.io.observations.names import folded, unit_suffix, without_unit
 from fastenkf.io.observations.numerals import decimal_marks, is_missing_word, parse_numbers
 from fastenkf.io.observations.options import EVERY, ReadingOptions, setting_for
 from fastenkf.io.observations.table import Column, Table
-from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
+from fastenkf.io.observations.vocabulary import LEVEL_NAMES, Vocabulary, is_error_of
 
 
 class Columns:
     def __init__(self, table: Table, vocabulary: Vocabulary, options: ReadingOptions) -> None:
         self.table, self.vocabulary, self.options = table, vocabulary, options
-        self.is_long = any(vocabulary.role(column.header) == "variable" for column in table.columns)
-        roles = vocabulary.roles([column.header for column in table.columns], self.is_long)
+        headers = [column.header for column in table.columns]
+        self.is_long = not table.is_typed and "variable" in map(vocabulary.role, headers)
+        roles = [column.role for column in table.columns]
+        roles = roles if table.is_typed else vocabulary.roles(headers, self.is_long)
         self.roles = dict(zip(table.columns, roles, strict=True))
         self._whole: dict[Column, Array] = {}  # those that all variables of a wide table share
         degrees = [one.cells for one in self.having("lat", "lon") if isinstance(one.cells, Cells)]
         self._marks_beside = cache(partial(decimal_marks, degrees))
+        self.promoted = self._levels_by_default()
+        self.roles |= dict.fromkeys(self.promoted, "level")
+
+    def _levels_by_default(self) -> list[Column]:
+        """Pressures and heights may be observed, but say where if nothing else does."""
+        vocabulary = self.vocabulary
+        if self.table.is_typed or self.having("level") or self.options.level is not None:
+            return []
+        if all(layout.levels is None for layout in vocabulary.layouts.values()):
+            return []
+        named = [
+            column
+            for column in self.having(None)
+            if re.fullmatch("|".join(LEVEL_NAMES.values()), without_unit(folded(column.name)))
+            if not vocabulary.mapped(column.header)
+            if vocabulary.is_computed(column.header) or not vocabulary.variable(column.header)
+        ]
+        return [] if len(named) == 1 and self._is_station_pressure(named[0]) else named
+
+    def _is_station_pressure(self, column: Column) -> bool:
+        """Whether nine in ten of these pressures are those at the rows' elevations."""
+        elevation, rows = self.find("elevation"), np.arange(len(self.table.lines))
+        key = without_unit(folded(column.name))
+        if elevation is None or not re.fullmatch(LEVEL_NAMES["pressure"], key):
+            return False
+        pressure, metres = self.numbers(column, rows), self.metres(elevation, rows)
+        known = (pressure > 0) & (np.abs(metres) < 9000)
+        if not known.any() or np.isin(pressure[known], (925, 850, 92500, 85000)).all():
+            return False
+        units = self.told_units(column) or stated_units(column, "Pa")
+        units = units or ("hPa" if np.median(pressure[known]) < 2000 else "Pa")
+        pascals = conversion(units, "Pa", f"{self.table.path}: {column.header!r}")(pressure[known])
+        standard = 101_325 * (1 - 2.25577e-5 * metres[known]) ** 5.25588
+        if is_at_ground := bool(np.quantile(pascals / standard, 0.1) > 0.92):
+            self.table.notes.append(
+                f"{column.header!r} fits the elevations, and is taken as the stations' own; "
+                f"--obs-map {column.name}=level makes it their level"
+            )
+        return is_at_ground
 
     def having(self, *roles: str | None) -> list[Column]:
         return [column for column, role in self.roles.items() if role in roles]
@@ -43,13 +84,6 @@ class Columns:
     def find(self, role: str) -> Column | None:
         return self._only(self.having(role), role)
 
-    def level_for(self, layout: Layout) -> Column | None:
-        """The column of levels. A height is not one among pressures or indices, nor the reverse."""
-        fitting = [
-            c for c in self.having("level") if self.vocabulary.may_be_level(c.header, layout)
-        ]
-        return self._only(fitting, "level")
-
     def need(self, role: str) -> Column:
         if (column := self.find(role)) is None:
             raise InputError(
@@ -58,6 +92,8 @@ class Columns:
         return column
 
     def errors_of(self, column: Column) -> Column | None:
+        if self.table.is_typed:
+            return column.errors
         own = (other for other in self.table.columns if is_error_of(other.header, column.header))
         return column.errors or next(own, None) or self.find("std")
 
@@ -125,6 +161,11 @@ class Columns:
             raise self.table.error(rows[np.argmax(numbers < 0)], column, reason)
         return numbers * factor
 
+    def metres(self, column: Column, rows: Array) -> Array:
+        units = self.told_units(column) or stated_units(column, "m")
+        what = f"{self.table.path}: column {column.header!r}"
+        return conversion(units, "m", what)(self.numbers(column, rows))
+
     def coordinate(self, column: Column, rows: Array, name: Hashable) -> Array:
         """A column in the units of the forecast's coordinate `name`."""
         wanted = units_along(self.vocabulary.forecast, name)
@@ -146,7 +187,7 @@ class Columns:
         return columns[0] if columns else None
 
 
-def stated_units(column: Column, wanted: str) -> str:
+def stated_units(column: Column, wanted: str, name: str = "") -> str:
     """The column's units, or those that end its name if they are of the wanted kind."""
-    suffix, own = known_unit(unit_suffix(column.name)), known_unit(wanted)
+    suffix, own = known_unit(unit_suffix(name or column.name)), known_unit(wanted)
     return column.units or (suffix.name if suffix and own and suffix.kind == own.kind else "")

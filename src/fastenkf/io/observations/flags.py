@@ -11,7 +11,7 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf.io.observations.cells import Coded
-from fastenkf.io.observations.names import folded, split_header, without_unit
+from fastenkf.io.observations.names import folded, snake, split_header, without_unit
 from fastenkf.io.observations.options import ReadingOptions, setting_for
 from fastenkf.io.observations.vocabulary import is_error_name
 
@@ -140,7 +140,7 @@ def _flagged_codes(
 
 def _verdict(meaning: str) -> str | None:
     """ "good", "bad" or "unjudged", if the words of a flag's meaning tell."""
-    words = folded(re.sub("(?<=[a-z])(?=[A-Z])", "_", meaning))
+    words = snake(meaning)
 
     def has(pattern: str) -> bool:
         return re.search(rf"(^|_)({pattern})(_|$)", words) is not None

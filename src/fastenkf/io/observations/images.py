@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,10 +23,11 @@ from fastenkf.io.observations.options import (
     ReadingOptions,
     fill_errors,
     no_level,
+    read_level,
     setting_for,
     unused_default,
 )
-from fastenkf.io.observations.plausibility import ForecastRange
+from fastenkf.io.observations.plausibility import ForecastRange, RangeOf
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
 from fastenkf.io.times import seconds_after, within
@@ -42,7 +42,7 @@ class ImageReader:
 
     def __init__(
         self, stored: xr.Dataset, path: Path, vocabulary: Vocabulary, options: ReadingOptions,
-        range_of: Callable[[str], ForecastRange], date: cftime.datetime | None,
+        range_of: RangeOf, date: cftime.datetime | None,
     ) -> None:  # fmt: skip
         self.stored, self.path, self.vocabulary, self.options = stored, path, vocabulary, options
         self.range_of, self.date = range_of, date
@@ -144,7 +144,9 @@ class ImageReader:
                 raise
         return None
 
-    def _placed(self, given: FieldObs, name: str, default_level: float | None) -> ObservationSet:
+    def _placed(
+        self, given: FieldObs, name: str, default_level: float | str | None
+    ) -> ObservationSet:
         variable = str(given.variable)
         layout = self.vocabulary.layouts[variable]
         notes = []
@@ -158,7 +160,8 @@ class ImageReader:
         except NoLevelError:
             if default_level is None:
                 raise no_level(self.path, variable, np.asarray(layout.levels)) from None
-            return self._placed(replace(given, level=default_level), name, None)
+            level, units = read_level(default_level)
+            return self._placed(replace(given, level=level, level_units=units), name, None)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         values = np.ravel(aligned.values)

@@ -26,6 +26,11 @@ def folded(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
 
 
+def snake(name: str) -> str:
+    """As `folded`, with the words of "airTemperature" apart."""
+    return folded(re.sub("(?<=[a-z])(?=[A-Z])", "_", name))
+
+
 def unit_suffix(name: str) -> str:
     """The unit at the end of a name such as "air_temperature_c", or ""."""
     start, _, last = folded(name).rpartition("_")

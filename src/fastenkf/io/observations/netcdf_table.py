@@ -66,7 +66,9 @@ def read_netcdf_table(
     notes: list[str] = []
     for name, column in columns.items():
         role = vocabulary.role(column.header)
-        if role in ("value", "lat", "lon", "level", "time") or vocabulary.variable(column.header):
+        if role in ("value", "lat", "lon", "level", "time") or vocabulary.is_observable(
+            column.header
+        ):
             column.errors = columns.get(linked_error(stored, name))
             if (flagged := flagged_values(stored, name, options, notes)) is not None:
                 column.flagged = per_row(flagged)
@@ -112,9 +114,11 @@ def _header(stored: xr.Dataset, name: Hashable, vocabulary: Vocabulary) -> str:
     attrs, role = stored.variables[name].attrs, role_of(stored, name)
     if str(attrs.get("cf_role", "")).endswith("_id"):
         return "id"
+    if attrs.get("standard_name") == "surface_altitude":
+        return "elevation"
     is_axis = name in stored.dims or str(attrs.get("axis")).lower() in ("z", "t")
     is_axis |= attrs.get("standard_name") == "time" or "positive" in attrs
     if role in ("lat", "lon", "x", "y") or (role in ("level", "time") and is_axis):
         return str(role)
     standard_name = str(attrs.get("standard_name", ""))
-    return standard_name if standard_name and vocabulary.variable(standard_name) else str(name)
+    return standard_name if standard_name and vocabulary.is_observable(standard_name) else str(name)

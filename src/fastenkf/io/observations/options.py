@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Final, TypeVar
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+from fastenkf._support.units import split_quantity
+from fastenkf.grid.levels import Measure
 from fastenkf.io.observations.names import folded
 
 T = TypeVar("T")
 EVERY = ""  # the key of a setting that holds for every variable
+SURFACE: Final = "surface"
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class ReadingOptions:
     mapping: Mapping[str, str] = field(default_factory=dict)
     std: Mapping[str, float] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
-    level: float | None = None
+    level: float | str | None = None  # as `read_level` takes it
     time: str | None = None
     window: float | None = None  # seconds
     missing: Sequence[str] = ()
@@ -39,6 +42,17 @@ def setting_for(settings: Mapping[str, T], *names: str) -> T | None:
         if name in settings or folded(name) in by_folded:
             return settings.get(name, by_folded.get(folded(name)))
     return settings.get(EVERY)
+
+
+def read_level(given: float | str | None) -> tuple[float | str | None, str | None]:
+    """The level and its units, from a number, "850hPa", "50m down" or "surface"."""
+    if given is None or given == SURFACE:
+        return given, None
+    number, units = split_quantity(str(given)) or (np.nan, "")
+    if not np.isfinite(number) or (units and not Measure.known(units)):
+        problem = f"a level must be like 850, '850hPa', '50m' or 'surface', not {given!r}"
+        raise InputError(problem, argument="level")
+    return number, units or None
 
 
 def fill_errors(std: Array | None, default: float | None, path: Path, name: str) -> Array:

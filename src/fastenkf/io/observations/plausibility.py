@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class ForecastRange:
     low: float
     high: float
     attrs: Mapping[Hashable, Any]
+    is_limit: bool = False  # then the range is all that an instrument can report
 
     @classmethod
     def of(cls, variable: str, attrs: Mapping[Hashable, Any], values: Array) -> ForecastRange:
@@ -48,19 +49,28 @@ class ForecastRange:
         low, high = (finite.min(), finite.max()) if finite.size else (np.nan, np.nan)
         return cls(variable, str(attrs.get("units", "")).strip(), float(low), float(high), attrs)
 
+    def with_units_of_the_sea(self) -> ForecastRange:
+        """Ocean models often state no units, but their temperature shows them."""
+        if self.units or re.search("temp|theta|^t|sst", self.variable.lower()) is None:
+            return self
+        return replace(self, units="degC" if self.high < 100 else "K")
+
     def conversion_from(
         self, units: str, what: str, values: Array, attrs: Mapping[Hashable, Any]
     ) -> Conversion:
         """Into the forecast's units. Unstated ones must not look like another unit."""
         own = known_unit(self.units)
         finite = values[np.isfinite(values)]
-        if not units and own and own.kind in _KINDS_THAT_SHOW and finite.size:
+        shows = own and (own.kind in _KINDS_THAT_SHOW or (self.is_limit and own.kind == "ratio"))
+        if not units and own and shows and finite.size:
             middle = float(np.median(finite))
+            if self.variable == "relative_humidity" and self.is_limit and middle > self.high:
+                return conversion("%", self.units, what)
             gaps = {u.name: self._gap(Conversion(u, own)(middle)) for u in units_of_kind(own.kind)}
             likely = [name for name, gap in gaps.items() if gap < gaps[own.name] / 4]
             # No weather is 100 K, or half the air's pressure, beyond the whole forecast.
             far = 100 / own.scale if own.kind == "temperature" else abs(self.low) / 2
-            if likely and gaps[own.name] > far and self._is_usual(own):
+            if likely and (self.is_limit or (gaps[own.name] > far and self._is_usual(own))):
                 raise InputError(
                     f"{what} states no units and lies around {middle:g}, but the forecast's "
                     f"{self.variable!r} is {self.low:g} to {self.high:g} {self.units}. Is it in "
@@ -84,6 +94,8 @@ class ForecastRange:
 
     def impossible(self, values: Array) -> Array:
         """Which of these values, in the forecast's units, no instrument can have measured."""
+        if self.is_limit:
+            return (values < self.low) | (values > self.high)
         own = known_unit(self.units)
         if own is None or not self._is_usual(own):
             return np.isinf(values)
@@ -103,6 +115,9 @@ class ForecastRange:
 
     def _gap(self, value: float) -> float:
         return max(self.low - value, value - self.high, 0.0)
+
+
+RangeOf: TypeAlias = Callable[[str], ForecastRange]
 
 
 def _is_difference(name: str, attrs: Mapping[Hashable, Any]) -> bool:

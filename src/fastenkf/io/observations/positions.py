@@ -12,10 +12,7 @@ from fastenkf.containers.labelled.planes import Dims
 from fastenkf.containers.labelled.roles import role_of
 from fastenkf.grid import on_sphere, unit_vectors
 from fastenkf.io.observations.columns import Columns
-from fastenkf.io.observations.options import no_level
 from fastenkf.io.observations.vocabulary import axis_roles
-
-_NAME_THE_COLUMN = ", or name their column with --obs-map COLUMN=level"
 
 
 def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
@@ -48,31 +45,6 @@ def impossible_positions(coords: Array, layout: Layout) -> Array:
     if on_sphere(layout.grid):
         return (np.abs(coords[:, 0]) > 90) | (np.abs(coords[:, 1]) > 360)
     return np.asarray(np.isinf(coords).any(axis=1))
-
-
-def read_levels(
-    columns: Columns, variable: str, rows: Array, default: float | None
-) -> Array | None:
-    """Each row's level, NaN where it is missing; None if the variable has no levels."""
-    layout = columns.vocabulary.layouts[variable]
-    if layout.levels is None:
-        for ignored in columns.having("level"):
-            if (
-                len({ignored.text.labels[k] for k in np.unique(ignored.text.codes[rows])} - {""})
-                > 1
-            ):
-                note = f"{variable!r} has no levels, so rows of every {ignored.header!r} are used"
-                columns.table.notes.append(note)
-        return None
-    if default is None and layout.levels.size == 1:
-        default = layout.levels.item()
-    column = columns.level_for(layout)
-    if column is None:
-        if default is None:
-            raise no_level(columns.table.path, variable, layout.levels, _NAME_THE_COLUMN)
-        return np.full(len(rows), default)
-    levels = columns.coordinate(column, rows, layout.level_name)
-    return levels if default is None else np.where(np.isnan(levels), default, levels)
 
 
 def _along(columns: Columns, roles: tuple[str, ...], names: Dims, rows: Array) -> Array:

@@ -39,6 +39,10 @@ class ObservationSet:
     def variable(self) -> str:
         return str(self.observations.variable)
 
+    @property
+    def at_surface(self) -> bool:
+        return isinstance(self.observations.level, str)
+
     def for_analysis(self) -> FieldObs | PointObs:
         """`analyze` takes an image with its axes in the order in which the variable is stored."""
         given, layout = self.observations, self.layout

@@ -1,108 +1,207 @@
-"""A station table, long or wide, as one set of observations per variable."""
+"""A station table, long or wide, as one set of observations per variable and kind of level."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import cftime
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf.io.observations.cells import Coded
-from fastenkf.io.observations.columns import Columns, stated_units
-from fastenkf.io.observations.options import (
-    ReadingOptions,
-    fill_errors,
-    setting_for,
-    unused_default,
-)
-from fastenkf.io.observations.plausibility import ForecastRange
-from fastenkf.io.observations.positions import impossible_positions, read_levels, read_positions
+from fastenkf.containers.conventions import LevelGiven
+from fastenkf.io.observations.columns import Columns
+from fastenkf.io.observations.levels import RowLevels, TableLevels
+from fastenkf.io.observations.measurements import in_form_of_model, read_measurements
+from fastenkf.io.observations.names import unit_suffix
+from fastenkf.io.observations.options import ReadingOptions, setting_for
+from fastenkf.io.observations.plausibility import RangeOf
+from fastenkf.io.observations.positions import impossible_positions, read_positions
 from fastenkf.io.observations.repeats import repeated_rows
 from fastenkf.io.observations.row_times import TIME_ROLES, read_row_times
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.table import Column, Table
-from fastenkf.io.observations.vocabulary import Vocabulary
+from fastenkf.io.observations.vocabulary import Target, Vocabulary
 from fastenkf.io.times import within
 from fastenkf.observations import PointObs
+
+# A report may give one measurement in several forms. The first of them that it has is used.
+_FORMS = (
+    (["air_temperature"], ["virtual_temperature"], ["air_potential_temperature"]),
+    (["specific_humidity"], ["humidity_mixing_ratio"], ["dew_point_temperature"],
+     ["relative_humidity"]),
+    (["eastward_wind", "northward_wind"], ["wind_speed", "wind_from_direction"]),
+    (["surface_air_pressure"], ["altimeter_setting"], ["air_pressure_at_mean_sea_level"]),
+)  # fmt: skip
 
 
 class _Cells(NamedTuple):
     """Where in the table the values of one variable are."""
 
     name: str
-    variable: str
+    target: Target
     column: Column
     rows: Array
+    level_given: LevelGiven
 
 
 class StationReader:
     """Reads one table. `range_of` describes a forecast variable; `date` is the time observed."""
 
     def __init__(
-        self, table: Table, vocabulary: Vocabulary, options: ReadingOptions,
-        range_of: Callable[[str], ForecastRange], date: cftime.datetime | None,
+        self, table: Table, vocabulary: Vocabulary, options: ReadingOptions, range_of: RangeOf,
+        date: cftime.datetime | None,
     ) -> None:  # fmt: skip
         self.table, self.vocabulary, self.options = table, vocabulary, options
         self.range_of = range_of
         self.columns = Columns(table, vocabulary, options)
+        self.levels = TableLevels(self.columns)
         self.ids = self.columns.joined("id")
         self.seconds = read_row_times(self.columns, date)
 
     def read(self) -> list[ObservationSet]:
-        """The sets. What else the user should know is added to the table's notes."""
-        found = self._long() if self.columns.is_long else self._wide()
-        return [self._read_set(cells) for cells in found]
+        """The sets. What else the user should know is added to the table."""
+        found = list(self._long() if self.columns.is_long else self._wide())
+        sets = []
+        for cells in found:
+            redundant = self._redundant(cells, found)
+            if redundant is not None and (redundant | ~self._given(cells))[cells.rows].all():
+                self.table.notes.append(f"{cells.name!r} is left out: other columns say the same")
+                continue
+            parts = self.levels.read(cells.target, cells.rows, cells.level_given)
+            if not parts:
+                self._leave_out(f"{cells.name} at such levels", cells.column, cells.rows)
+            calm = self._calm(cells, found)
+            sets += [self._read_set(cells, levels, redundant, calm) for levels in parts]
+        return sets
 
     def _long(self) -> Iterator[_Cells]:
         names, value = self.columns.need("variable").text, self.columns.need("value")
         counts = dict(zip(names.labels, np.bincount(names.codes).tolist(), strict=False))
-        variables = {name: found for name in counts if (found := self.vocabulary.variable(name))}
-        if counts and not variables:
+        known = [name for name in counts if self.vocabulary.is_observable(name)]
+        if counts and not known:
             raise self.vocabulary.no_variable(self.table.path, counts)
-        for variable in dict.fromkeys(variables.values()):
-            spellings = [name for name, same in variables.items() if same == variable]
-            yield _Cells(spellings[0], variable, value, np.flatnonzero(names.among(spellings)))
-        if others := [f"{n:,} of {name!r}" for name, n in counts.items() if name not in variables]:
-            listed = ", ".join(others[:12]) + ", ..." * (len(others) > 12)
-            self.table.notes.append(f"rows dropped that name no forecast variable: {listed}")
+        self.table.unpredicted.update({n: counts[n] for n in counts.keys() - set(known)})
+        spellings: dict[tuple[Target, LevelGiven], list[_Cells]] = {}
+        for name in known:
+            for cells in self._cells(name, value, np.flatnonzero(names.among([name]))):
+                spellings.setdefault((cells.target, cells.level_given), []).append(cells)
+        for first, *others in spellings.values():
+            rows = np.concatenate([one.rows for one in (first, *others)])
+            yield first._replace(rows=np.sort(rows)) if others else first
 
-    def _wide(self) -> Iterator[_Cells]:
-        free = self.columns.having(None)
-        variables = self.vocabulary.observed([column.header for column in free])
-        found = {column: variables[column.header] for column in free if column.header in variables}
+    def _wide(self) -> list[_Cells]:
+        vocabulary, is_typed = self.vocabulary, self.table.is_typed
+        free = [c for c in self.columns.having(None) if not is_typed or c.meaning is not None]
+        chosen = [c for c in free if vocabulary.mapped(c.header)] or [
+            c for c in free if is_typed or vocabulary.is_observable(c.header)
+        ]
+        rows = np.arange(len(self.table.lines))
+        if not chosen and len(vocabulary.layouts) == 1 and (value := self.columns.find("value")):
+            (target,) = map(vocabulary.stored, vocabulary.layouts)
+            return [_Cells(value.name, target, value, *one) for one in self.levels.parts(rows)]
+        if not chosen and not is_typed:
+            raise vocabulary.no_variable(self.table.path, [c.header for c in self.table.columns])
+        found = [cells for column in chosen for cells in self._cells(column.name, column, rows)]
+        for cells in [] if is_typed else found:
+            place = cells.target, cells.level_given
+            twins = [one.column for one in found if (one.target, one.level_given) == place]
+            if len(twins) > 1 and not vocabulary.mapped(cells.column.header):
+                raise self.columns.ambiguous(twins, cells.target.variable)
+        return found
+
+    def _cells(self, name: str, column: Column, every_row: Array) -> Iterator[_Cells]:
+        """What these rows observe. Those that the forecast cannot predict are counted."""
+        header, per_row = (
+            name if self.columns.is_long else column.header,
+            self.columns.find("units"),
+        )
+        for rows, given in self.levels.parts(every_row):
+            units = setting_for(self.options.units, name) or column.units or unit_suffix(name)
+            if per_row is not None and len(rows):
+                units = setting_for(self.options.units, name) or per_row.text[rows[0]] or units
+            given = "surface" if column.at_surface else given
+            target = self.vocabulary.target(header, units, given, column.meaning)
+            if target is not None and not target.lacks:
+                yield _Cells(name, target, column, rows, given)
+            elif target is not None:
+                self._leave_out(f"{name} (it lacks {', '.join(target.lacks)})", column, rows)
+            elif self.columns.is_long or self.table.is_typed:
+                self._leave_out(name, column, rows)
+
+    def _leave_out(self, what: str, column: Column, rows: Array) -> None:
+        cells = column.cells
+        count = np.count_nonzero(~np.isnan(cells[rows])) if isinstance(cells, np.ndarray) else None
+        self.table.unpredicted[what] += len(rows) if count is None else int(count)
+
+    def _given(self, cells: _Cells) -> Array:
+        """Which of the table's rows have a good value among these cells."""
+        given = np.zeros(len(self.table.lines), bool)
+        given[cells.rows] = ~np.isnan(self.columns.numbers(cells.column, cells.rows))
+        return given & ~self.columns.flagged(cells.column)
+
+    def _redundant(self, cells: _Cells, found: list[_Cells]) -> Array | None:
+        """The rows of a wide table that give this quantity in a better form too."""
+        target = cells.target
         if (
-            not found
-            and len(self.vocabulary.layouts) == 1
-            and (value := self.columns.find("value"))
+            self.columns.is_long
+            or not target.quantity
+            or self.vocabulary.mapped(cells.column.header)
         ):
-            found = {value: next(iter(self.vocabulary.layouts))}
-        if not found:
-            raise self.vocabulary.no_variable(
-                self.table.path, [c.header for c in self.table.columns]
-            )
-        for column, variable in found.items():
-            twins = [other for other, same in found.items() if same == variable]
-            if len(twins) > 1 and not self.vocabulary.mapped(column.header):
-                raise self.columns.ambiguous(twins, variable)
-            yield _Cells(column.name, variable, column, np.arange(len(self.table.lines)))
+            return None
+        forms = next((one for one in _FORMS if any(target.variable in f for f in one)), ())
+        rank = next((k for k, form in enumerate(forms) if target.variable in form), 0)
+        redundant = None
+        for form in forms[:rank]:
+            better = {
+                one.target.variable: one
+                for one in found
+                if one.target.variable in form and one.target.at_surface == target.at_surface
+                if one.level_given == cells.level_given and self._has_errors(one)
+            }
+            if len(better) == len(form):
+                given = np.all([self._given(one) for one in better.values()], axis=0)
+                redundant = given if redundant is None else redundant | given
+        return redundant
 
-    def _read_set(self, cells: _Cells) -> ObservationSet:
-        name, variable, column, rows = cells
-        layout, window = self.vocabulary.layouts[variable], self.options.window
-        coords = read_positions(self.columns, layout, rows)
-        level = read_levels(self.columns, variable, rows, self.options.level)
+    def _has_errors(self, cells: _Cells) -> bool:
+        default = setting_for(self.options.std, cells.name, cells.target.variable)
+        return default is not None or self.columns.errors_of(cells.column) is not None
+
+    def _calm(self, cells: _Cells, found: list[_Cells]) -> Array | None:
+        """A calm is reported with a direction of 0, which is none."""
+        if self.columns.is_long or cells.target.variable != "wind_from_direction":
+            return None
+        speeds = (one for one in found if one.target.variable == "wind_speed")
+        for speed in (one for one in speeds if one.target.at_surface == cells.target.at_surface):
+            return np.asarray(
+                self.columns.numbers(speed.column, np.arange(len(self.table.lines))) == 0
+            )
+        return None
+
+    def _read_set(
+        self, cells: _Cells, levels: RowLevels, redundant: Array | None, calm: Array | None
+    ) -> ObservationSet:
+        (name, target, column, *_), (rows, level, *_) = cells, levels
+        usual, window = self.range_of(target.variable), self.options.window
+        if column.meaning:
+            usual = usual.with_units_of_the_sea()
+        coords = read_positions(self.columns, target.layout, rows)
         flagged = self.columns.flagged(column)[rows]
-        values, std, notes = self._measurements(cells, flagged)
+        measured = read_measurements(self.columns, column, name, usual, rows, flagged)
+        values, std, notes = in_form_of_model(self.columns, column, usual, levels, measured)
         seconds = None if self.seconds is None else self.seconds[rows]
+        numbers = level if isinstance(level, np.ndarray) else None
         reasons = {
-            "no position": np.isnan(coords.T).any(axis=0) | (level is not None and np.isnan(level)),
-            "impossible position": impossible_positions(coords, layout),
-            "missing": np.isnan(values),
+            "no position": np.isnan(coords.T).any(axis=0)
+            | (numbers is not None and np.isnan(numbers)),
+            "impossible position": impossible_positions(coords, target.layout),
+            "missing": np.isnan(values) | (calm is not None and calm[rows]),
             "flagged": flagged,
-            "impossible value": self.range_of(variable).impossible(values),
+            "impossible value": usual.impossible(values),
             "other time": False if window is None or seconds is None else ~within(seconds, window),
+            "no error": self.table.is_typed and np.isnan(std),
+            "repeat": redundant is not None and redundant[rows],
         }
         usable, dropped = np.ones(len(rows), bool), {}
         for reason, where in reasons.items():
@@ -112,42 +211,19 @@ class StationReader:
         self._check_errors(column, rows[kept], std[kept])
         # Times that could not be read still tell reports apart.
         texts = [self.ids, self.columns.joined(*TIME_ROLES) if seconds is None else None]
-        keys = [*coords.T, level, values, std, seconds]
+        keys = [*coords.T, numbers, values, std, seconds]
         keys += [text.codes[rows] for text in texts if text is not None]
-        dropped["repeat"] = kept[repeated_rows([key[kept] for key in keys if key is not None])]
-        usable[dropped["repeat"]] = False
-        return ObservationSet(
-            self.table.path, name,
-            PointObs(coords, np.where(usable, values, np.nan), std, variable=variable, level=level),
-            values, layout, layout.units, dropped, lines=self.table.lines[rows], notes=notes, seconds=seconds,
-            ids=None if self.ids is None else self.ids.take(rows),
+        repeats = kept[repeated_rows([key[kept] for key in keys if key is not None])]
+        dropped["repeat"], usable[repeats] = np.union1d(dropped["repeat"], repeats), False
+        given = PointObs(
+            coords, np.where(usable, values, np.nan), std,
+            variable=target.variable, level=level, level_units=levels.units,
         )  # fmt: skip
-
-    def _measurements(self, cells: _Cells, flagged: Array) -> tuple[Array, Array, list[str]]:
-        """Values and errors in the forecast's units, and a note of each conversion."""
-        name, variable, column, rows = cells
-        usual, errors = self.range_of(variable), self.columns.errors_of(column)
-        values = self.columns.numbers(column, rows)
-        own = None if errors is None else self.columns.numbers(errors, rows)
-        default = setting_for(self.options.std, name, variable)
-        std = fill_errors(own, default, self.table.path, name) + np.zeros(len(rows))
-        notes = unused_default(own, default, values)
-        told = setting_for(self.options.units, name, variable)
-        stated = Coded(np.zeros(len(rows), np.int32), [""])
-        if not told and (per_row := self.columns.find("units")) is not None:
-            stated = per_row.text.take(rows)
-        for code in np.flatnonzero(np.bincount(stated.codes[~np.isnan(values)])):
-            units = stated.labels[code] or told or stated_units(column, usual.units)
-            group = stated.codes == code
-            what = f"{self.table.place(rows[np.argmax(group)], column)}: {name!r}"
-            convert = usual.conversion_from(units, what, values[group & ~flagged], column.attrs)
-            values[group] = convert(values[group])
-            factor = np.full(len(rows), convert.factor)
-            if errors is not None and own is not None and errors.units:
-                factor[~np.isnan(own)] = usual.error_factor(errors.units, f"the error of {what}")
-            std[group] *= factor[group]
-            notes += convert.notes
-        return values, std, list(dict.fromkeys(notes))
+        return ObservationSet(
+            self.table.path, name, given, values, target.layout, usual.units, dropped,
+            dict(self.table.unlisted), self.table.lines[rows],
+            None if self.ids is None else self.ids.take(rows), seconds, notes,
+        )  # fmt: skip
 
     def _check_errors(self, column: Column, rows: Array, std: Array) -> None:
         wrong = np.flatnonzero(~((std > 0) & np.isfinite(std)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -26,6 +27,10 @@ class Column:
     attrs: Mapping[Hashable, Any] = field(default_factory=dict)  # as CF names them
     errors: Column | None = None  # if the file says which column holds them
     flagged: Array | None = None  # the rows that the file marks as bad
+    # A format with fixed names says what its columns are.
+    role: str | None = None
+    meaning: str | None = None  # the CF standard name of observed values; "" if there is none
+    at_surface: bool = False
 
     def __post_init__(self) -> None:
         self.name, bracketed = split_header(self.header)
@@ -48,6 +53,15 @@ class Table:
     notes: list[str] = field(default_factory=list)
     row_word: str = "line"
     has_read_flags: bool = False  # else they are columns like any other
+    at_surface: Array | None = None  # the rows that the file puts there
+    salinity: Array | None = None  # of the water of each row
+    unlisted: dict[str, int] = field(default_factory=dict)  # values without a row, by reason
+    unpredicted: Counter[str] = field(default_factory=Counter)  # values left out, by name
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether its format says what each column is."""
+        return any(column.role for column in self.columns)
 
     def place(self, row: int, column: Column) -> str:
         return f"{self.path}, {self.row_word} {self.lines[row]}, column {column.header!r}"

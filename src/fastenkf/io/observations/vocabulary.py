@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import xarray as xr
 
 from fastenkf._support.errors import InputError
-from fastenkf._support.units import known_unit
+from fastenkf.containers.conventions import LevelGiven, Quantity, conventions_of
 from fastenkf.containers.labelled.layout import Layout
-from fastenkf.containers.labelled.roles import role_of, units_of
+from fastenkf.containers.labelled.roles import role_of
 from fastenkf.grid import on_sphere
-from fastenkf.io.observations.names import folded, split_header, without_unit
+from fastenkf.io.observations.meanings import Meanings
+from fastenkf.io.observations.names import folded, snake, split_header, unit_suffix, without_unit
 from fastenkf.io.observations.written_times import ZONE_WORDS
 
 _ERROR = r"std|stdev|stddev|std_dev|sd|sigma|err|error|uncertainty|standard_(deviation|error)"
@@ -26,6 +28,8 @@ _ALIASES = {
     "x": r"x|easting",
     "y": r"y|northing",
     "level": r"level|lev|lvl|plev|layer|depth|pressure_level",
+    "level_units": r"(level|lev|vertical)_units?",
+    "elevation": rf"{_OF_STATION}elev(ation)?|(station|stn|site|surface)_(height|alt(itude)?)",
     "variable": r"variable(_name)?|var(_?name)?|param(eter)?|element|quantity|field",
     "value": r"value|val|obs(_?val(ue)?)?|observ(ation|ed)(_value)?|measurement",
     "std": rf"(obs_?|observation_|error_|err_)?({_ERROR})",
@@ -50,7 +54,22 @@ _NEXT_PARTS = {
 }
 # Elsewhere than in a long table these are as likely to be observed as to say where.
 _LEVELS_OF_LONG_TABLES = r"pressure|pres|height|z"
-_KINDS_OF_LEVEL = {"pressure": r"pressure(_level)?|pres|plev", "length": r"height|depth"}
+LEVEL_NAMES = {
+    "pressure": r"(air_)?pressure(_level)?|press?|plev|p",
+    "depth": r"depth",
+    "height": r"height|hght|altitude|geopotential_height",
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a name observes: a variable of the forecast, or a quantity computed from them."""
+
+    variable: str
+    layout: Layout
+    quantity: Quantity | None = None
+    at_surface: bool = False  # whatever level the file gives
+    lacks: tuple[str, ...] = ()  # variables without which the forecast cannot predict it
 
 
 class Vocabulary:
@@ -60,6 +79,8 @@ class Vocabulary:
         self, forecast: xr.Dataset, layouts: Mapping[str, Layout], mapping: Mapping[str, str]
     ) -> None:
         self.forecast, self.layouts = forecast, layouts
+        self.conventions, self.meanings = conventions_of(forecast), Meanings(forecast, layouts)
+        self.observables = {*layouts, *self.conventions.quantities}
         self._levels = {folded(str(one.level_name)) for one in layouts.values() if one.level_name}
         self._axes = {axis_roles(forecast, layout) for layout in layouts.values()}
         self._mapping = {name: self._target(name, target) for name, target in mapping.items()}
@@ -92,7 +113,7 @@ class Vocabulary:
 
     def role(self, header: str, long: bool = False) -> str | None:
         if (target := self.mapped(header)) is not None:
-            return None if target in self.layouts else target
+            return None if target in self.observables else target
         name = split_header(header)[0]
         key = folded(name)
         if name in self.layouts and not long and key not in ("lat", "lon", "value"):
@@ -107,16 +128,45 @@ class Vocabulary:
                     return role
         return None
 
-    def may_be_level(self, header: str, layout: Layout) -> bool:
-        """Whether a column of levels may be in the terms of this variable's vertical coordinate."""
-        key, name = without_unit(folded(split_header(header)[0])), layout.level_name
-        kinds = [kind for kind, names in _KINDS_OF_LEVEL.items() if re.fullmatch(names, key)]
-        if not kinds or self.mapped(header) or key == folded(str(name)):
-            return True
-        if name not in self.forecast.variables:
-            return False
-        unit = known_unit(units_of(self.forecast[name]))
-        return unit is None or unit.kind in kinds
+    def target(
+        self, header: str, units: str, level: LevelGiven, meaning: str | None = None
+    ) -> Target | None:
+        """What values of this name observe at such levels. A typed file gives their `meaning`."""
+        name, mapped = split_header(header)[0], self.mapped(header)
+        if mapped is not None and mapped not in self.observables:
+            return None
+        for spelling in [mapped or meaning] if mapped or meaning else _spellings(name):
+            if found := self.conventions.quantity_for(str(spelling), units, level):
+                quantity = self.conventions.quantities.get(found.name)
+                beside = quantity.beside if quantity else ""
+                layout = self.layouts.get(beside) or next(iter(self.layouts.values()))
+                return Target(found.name, layout, quantity, found.at_surface, tuple(found.lacks))
+        if mapped or not meaning:
+            variable = self.variable(header) or (meaning is not None and self._find(snake(name)))
+            # WRF's P is no pressure, where a column of pressures is the level itself.
+            is_other = level != "index" and self.conventions.quantity_for(name, units, None)
+            return self.stored(variable) if variable and (mapped or not is_other) else None
+        fitting = self.meanings.holding(meaning, level == "surface")
+        if len(fitting) > 1:
+            raise _undecided(name, fitting)
+        if not fitting:
+            return None
+        return replace(
+            self.stored(fitting[0]), at_surface=self.meanings.held[fitting[0]].at_surface
+        )
+
+    def stored(self, variable: str) -> Target:
+        return Target(variable, self.layouts[variable])
+
+    def is_observable(self, header: str) -> bool:
+        """Whether it names a variable or a computed quantity, at some kind of level."""
+        if (target := self.mapped(header)) is not None:
+            return target in self.observables
+        return self.is_computed(header) or self.variable(header) is not None
+
+    def is_computed(self, header: str) -> bool:
+        spellings = _spellings(split_header(header)[0])
+        return any(self.conventions.quantity_for(one, "", None) for one in spellings)
 
     def variable(self, header: str) -> str | None:
         """The forecast variable of this name or standard name; exact case decides a tie."""
@@ -148,23 +198,31 @@ class Vocabulary:
             for labels in ({n: n for n in self.layouts}, standard):
                 matches = [n for n, label in labels.items() if label and folded(label) == key]
                 if len(matches) > 1:
-                    raise InputError(
-                        f"{name!r} may be the forecast's {' or '.join(map(repr, matches))}; "
-                        f"choose with --obs-map {name}={matches[0]}"
-                    )
+                    raise _undecided(name, matches)
                 if matches:
                     return matches[0]
         return None
 
     def _target(self, name: str, target: str) -> str:
-        roles = [*_ALIASES, *(axis for axes in self._axes for axis in axes)]
-        found = target if target in roles else self._find(target)
+        known = [*_ALIASES, *self.conventions.quantities, *(a for axes in self._axes for a in axes)]
+        found = target if target in known else self._find(target)
         if found is None:
             raise InputError(
                 f"--obs-map {name}={target}: {target!r} is neither a variable of the forecast "
                 f"({', '.join(self.layouts)}) nor a kind of column ({', '.join(_ALIASES)})"
             )
         return found
+
+
+def _spellings(name: str) -> list[str]:
+    return [name, without_unit(folded(name))] if unit_suffix(name) else [name]
+
+
+def _undecided(name: str, variables: Sequence[str]) -> InputError:
+    return InputError(
+        f"{name!r} may be the forecast's {' or '.join(map(repr, variables))}; "
+        f"choose with --obs-map {name}={variables[0]}"
+    )
 
 
 def axis_roles(forecast: xr.Dataset, layout: Layout) -> tuple[str, ...]:

@@ -1,0 +1,176 @@
+"""A table's levels reach the analysis with their kind and units, and its names reach WRF's air."""
+
+# ruff: noqa: F811
+import numpy as np
+import pytest
+import wrf_runs
+from numpy.testing import assert_allclose
+from observation_cases import read, saved, three_members, usable  # noqa: F401
+from running import direct, read_rows, succeeded
+
+import fastenkf as fe
+
+PASCALS = {"plev": ("plev", [1e5, 85e3, 5e4], {"units": "Pa"})}
+HEIGHTS = {"z": ("z", [-5.0, -50.0, -500.0], {"units": "m", "positive": "up"})}
+NUMBERS = {"level": ("level", np.arange(1.0, 138), {"standard_name": "model_level_number"})}
+WRF = wrf_runs.members(2)
+LAT, LON = (float(one[0, 0]) for one in wrf_runs.positions([2], [2]))
+
+
+def row(column, level):
+    return f"variable,lat,lon,{column},value\nt,42,7,{level},282\n"
+
+
+def terrain_following():
+    """In 200 m of water the levels lie 180, 100 and 20 m down."""
+    terms = {"standard_name": "ocean_sigma_coordinate", "formula_terms": "sigma: s eta: e depth: h"}
+    members = three_members(levels={"s": ("s", [-0.9, -0.5, -0.1], terms)})
+    members["t"] += np.array([-5.0, 0, 9])[:, None, None]
+    return members.assign(h=(("lat", "lon"), np.full((5, 6), 200.0), {"units": "m"}))
+
+
+def described(sets):
+    """Per set: the variable, the levels with their units, and the usable values."""
+    return [
+        (one.variable, np.ravel(given.level).tolist(), given.level_units, usable(one))
+        for one in sets
+        for given in [one.observations]
+    ]
+
+
+def for_wrf(read, header, *rows, **options):
+    table = f"lat,lon,{header}\n" + "".join(f"{LAT},{LON},{one}\n" for one in rows)
+    return described(read(table, forecast=WRF, **options))
+
+
+@pytest.mark.parametrize(
+    ("levels", "column", "given", "expected"),
+    [
+        (PASCALS, "pressure (hPa)", 850, 85e3),
+        (PASCALS, "pres_mb", 850, 85e3),
+        (PASCALS, "level", 850, 85e3),
+        (PASCALS, "level", 85000, 85e3),
+        (PASCALS, "level,level_units", "85,kPa", 85e3),
+        ({"plev": ("plev", [850.0, 500.0], {"units": "hPa"})}, "pressure", 85000, 850),
+        (HEIGHTS, "depth", 50, -50),
+        (HEIGHTS, "depth", -50, -50),
+        (HEIGHTS, "depth (km)", 0.05, -50),
+        (HEIGHTS, "z", -50, -50),
+        ({"depth": [5.0, 50.0]}, "depth", 50, 50),
+        (NUMBERS, "level", 100, 100),
+    ],
+)
+def test_levels_become_values_of_the_layer_coordinate(read, levels, column, given, expected):
+    (found,) = read(row(column, given), forecast=three_members(levels=levels))
+    assert found.observations.level_units is None
+    assert_allclose(found.observations.level, [expected])
+
+
+@pytest.mark.parametrize(
+    ("forecast", "table", "message"),
+    [
+        (three_members(levels=NUMBERS), row("pressure", 100), "'pressure' is none"),
+        (three_members(levels=NUMBERS), row("level", "surface"), "--obs-level"),
+        (terrain_following(), row("level", 100), "--obs-units level=m"),
+        (
+            three_members(levels={"plev": ("plev", [85e3, 1e3, 100], {"units": "Pa"})}),
+            row("level", 850),
+            "--obs-units level=hPa",
+        ),
+    ],
+)
+def test_a_level_of_another_or_unclear_kind_is_refused(read, forecast, table, message):
+    with pytest.raises(fe.InputError, match=message):
+        read(table, forecast=forecast)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "expected"),
+    [
+        (row("depth", 100), {}, 280),
+        (row("depth (ft)", 60 / 0.3048), {}, 284.5),
+        (row("pressure (dbar)", 100.83), {}, 280),
+        (row("level", "Surface"), {}, 289),
+        (row("id", "A"), {"level": "100m down"}, 280),
+        (row("depth", ""), {"level": "surface"}, 289),
+        ("lat,lon,depth,t\n42,7,140,282\n", {}, 277.5),
+    ],
+)
+def test_depths_on_terrain_following_levels(tmp_path, table, options, expected):
+    forecast = terrain_following()
+    (found,) = fe.io.read_observations(saved(table, tmp_path / "table"), forecast, std=1, **options)
+    assert fe.predict(forecast, found).mean() == pytest.approx(expected, abs=0.005)
+
+
+def test_a_sounding_is_seen_at_its_pressures_else_at_its_heights(read):
+    header = "pressure,height (ft),T (degC),elevation"
+    assert for_wrf(read, header, "850,5000,10,100", "500,,-20,100", ",10000,0,100") == [
+        ("air_temperature", [850, 500], "hPa", [283.15, pytest.approx(253.15)]),
+        ("air_temperature", [3048], "m up", [273.15]),
+    ]
+    assert any("taken to be in hPa" in note for note in read.notes)
+
+
+def test_surface_reports_have_their_pressure_at_the_elevation(read):
+    header = "elev (ft),pressure_hpa,temp_f,rh,wind_speed_kt,wind_dir"
+    assert for_wrf(read, header, "1000,975,32,60,36,270", "1000,976,32,70,0,0") == [
+        ("surface_air_pressure", [304.8, 304.8], "m", [97500, 97600]),
+        ("air_temperature", ["surface"], None, [pytest.approx(273.15)]),
+        ("relative_humidity", ["surface"], None, pytest.approx([0.6, 0.7])),
+        ("wind_speed", ["surface"], None, pytest.approx([18.52, 0])),
+        ("wind_from_direction", ["surface"], None, [270]),
+    ]
+
+
+def test_one_long_table_holds_soundings_and_surface_reports(read):
+    rows = "T,K,500,hPa,250", "T,K,surface,,290", "T,K,2,km,280", "ozone,ppm,500,hPa,1"
+    assert for_wrf(read, "variable,units,level,level_units,value", *rows) == [
+        ("air_temperature", [500], "hPa", [250]),
+        ("air_temperature", [2000], "m", [280]),
+        ("air_temperature", ["surface"], None, [290]),
+    ]
+    assert "1 of 'ozone'" in read.notes[-1]
+
+
+def test_a_stored_variable_is_seen_at_a_level_index(read):
+    assert for_wrf(read, "level,T", "2,11") == [("T", [2], None, [11])]
+    with pytest.raises(fe.InputError, match="--obs-units level=hPa"):
+        for_wrf(read, "level,T", "850,11")
+
+
+def test_a_measurement_in_two_forms_counts_once(read):
+    found = for_wrf(
+        read, "p (Pa),u,v,speed,dewpoint (K),rh (%)", "5e4,3,4,5,240,50", "4e4,3,4,5,,40"
+    )
+    assert [(name, values) for name, *_, values in found] == [
+        ("eastward_wind", [3, 3]),
+        ("northward_wind", [4, 4]),
+        ("dew_point_temperature", [240]),
+        ("relative_humidity", [0.4]),
+    ]
+
+
+@pytest.mark.parametrize(("column", "value", "units"), [("temp", 60, "degC"), ("q", 8, "g/kg")])
+def test_values_that_show_unstated_units_are_refused(read, column, value, units):
+    with pytest.raises(fe.InputError, match=units):
+        for_wrf(read, f"pressure,{column}", f"850,{value}")
+
+
+def test_what_needs_a_variable_that_the_forecast_lacks_is_named(read):
+    table = f"lat,lon,pressure,T (K),u\n{LAT},{LON},500,250,3\n"
+    (found,) = read(table, forecast=WRF.drop_vars("V"))
+    assert found.variable == "air_temperature"
+    assert "1 of 'u (it lacks V)'" in read.notes[-1]
+
+
+def test_the_command_reports_on_computed_quantities(tmp_path):
+    table = f"lat,lon,level (hPa),T (K)\n{LAT},{LON},500,262\n{LAT},{LON},sfc,295\n"
+    flags = "--obs-std", 1, "--method", "etkf", "--obs-out", tmp_path / "used.csv"
+    members, table = wrf_runs.write(WRF, tmp_path), saved(table, tmp_path / "table")
+    run = succeeded(direct(*members, "--obs", table, *flags, "-o", tmp_path / "out"))
+    assert "T as air_temperature at the surface" in run.out
+    rows = read_rows(flags[-1])
+    assert [(one["level"], one["level_units"]) for one in rows] == [("500", "hPa"), ("", "surface")]
+    for one in rows:
+        value, before, after = (float(one[key]) for key in ("value", "forecast", "analysis"))
+        assert abs(value - after) < abs(value - before)
