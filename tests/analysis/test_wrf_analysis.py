@@ -162,6 +162,31 @@ def test_predictions_are_inflated_although_totals_are_not(members, soundings):
     assert_allclose(found.ensemble["T"], expected.ensemble["T"], atol=0.02)
 
 
+@pytest.mark.parametrize("name", ["air_temperature", "wind_speed"])
+def test_an_image_of_a_quantity_is_taken_as_stations(members, name):
+    expected = members.T2 if name == "air_temperature" else np.hypot(members.U10, members.V10)
+    image = expected[0].drop_attrs(deep=False).where(expected[0] > expected[0].median())
+    for values in (image, image.values):
+        given = fe.FieldObs(values, 1.0, variable=name, level="surface")
+        assert_allclose(fe.predict(members, given), expected.values.reshape(24, -1), rtol=1e-4)
+        assert fe.analyze(members, given, fe.ETKF()).diagnostics.used == image.count()
+    aloft = image.assign_coords(plev=((), 7e4, {"units": "Pa"}))
+    assert_allclose(
+        fe.predict(members, fe.FieldObs(aloft, 1.0, variable=name)),
+        fe.predict(members, fe.FieldObs(image, 1.0, variable=name, level=700, level_units="hPa")),
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("air_temperature", 12), ("relative_humidity", 60), ("surface_air_pressure", 980)],
+)
+def test_values_in_other_units_are_refused(members, name, value):
+    seen = fe.PointObs([[41, -92.5]], [value], 1, variable=name, level="surface")
+    with pytest.raises(fe.InputError, match="must be in the units"):
+        fe.analyze(members, seen, fe.ETKF())
+
+
 def test_thm_follows_in_place_and_for_dry_runs(members, soundings):
     dry = members.assign(THM=members["T"] + 1).assign_attrs(USE_THETA_M=0).copy(deep=True)
     fe.analyze(dry, soundings, fe.ETKF(), out=dry)

@@ -1,5 +1,9 @@
 """The command on WRF's files gives the library's analysis, and a state that WRF can start from."""
 
+import re
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pytest
 import wrf_runs
@@ -85,6 +89,20 @@ def test_thm_stays_in_step_whichever_variables_are_analysed(analyse, named, expe
     found, written, _ = analyse(STORED, "--method", "etkf", "--variables", named)
     assert written == expected
     assert_in_step(found)
+
+
+def test_the_manuals_command_gives_the_analysis_of_its_twin(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, twin = (Path(__file__).parents[2] / "docs/wrf.md").read_text("utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), twin)
+    (line,) = re.findall(r"```sh\nfastenkf analyze wrfout_\*(.*?)```", page, re.DOTALL)
+    paths = sorted(Path().glob("wrfout_*"))
+    run = succeeded(direct(*paths, *shlex.split(line.replace("\\\n", ""))))
+    assert "T as air_temperature" in run.out
+    assert not run.err
+    found = wrf_runs.joined([xr.load_dataset("analysis" / path) for path in paths])
+    assert_alike(found, twin["analysis"])
+    assert twin["wind_error"](found) < 0.6 * twin["wind_error"](twin["members"])
 
 
 def test_thm_stays_in_step_in_one_compressed_file(members, tmp_path):

@@ -34,12 +34,14 @@ class Computed:
         kind, factor = (seen.measure.kind, seen.measure.factor) if seen.measure else (None, 1.0)
         levels = np.where(np.isfinite(seen.numbers), seen.numbers * factor, 0.0)
         self.probe = quantity.place(coords, levels, seen.at_surface, kind, container.fields)
+        self._name, self._quantity = name, quantity
         self.seen, self._container = surface if quantity.is_surface else seen, container
 
     def meet(
         self, forecast: Forecast, scales: dict[int, Scale], values: Array
     ) -> tuple[Opaque, Array]:
         """The operator on what is analysed, and which stations the forecast does not reach."""
+        self._check_units(values)
         met = self.probe.meet(physical(forecast.sample, scales), forecast.masked_at, values)
         if self.probe.layered is not None:
             vertical = self._container.vertical(self.probe.layered)
@@ -51,6 +53,16 @@ class Computed:
             _on_scales(met.tangent, forecast, scales),
         )
         return operator, met.outside
+
+    def _check_units(self, values: Array) -> None:
+        """Values that are all impossible are in other units. Zeros stand in for no values."""
+        (low, high), known = self._quantity.limits, values[np.isfinite(values)]
+        if known.any() and (abs(known - (low + high) / 2) > 0.6 * (high - low)).all():
+            raise InputError(
+                f"{self._name!r} must be in the units {self._quantity.units!r}, from {low:g} to "
+                f"{high:g}, but its values lie from {known.min():g} to {known.max():g}",
+                argument="values",
+            )
 
 
 def _on_scales(tangent: Linear, forecast: Forecast, scales: Mapping[int, Scale]) -> Linear:

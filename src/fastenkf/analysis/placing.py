@@ -78,7 +78,7 @@ def _find_variable(
         return variables[0]
     if name not in names:
         problem = f"variable must be one of {names}, not {name!r}"
-        problem += f"; a PointObs may also be of {computed}" * bool(computed)
+        problem += f"; it may also be one of {computed}" * bool(computed)
         raise InputError(problem, argument="variable")
     return variables[names.index(name)]
 

@@ -49,13 +49,13 @@ def align_field(given: FieldObs, layout: Layout, own_levels: bool = True) -> Fie
         return _align_plain(given, layout)
     image = Image(given.values)
     if given.level is None and own_levels and (apart := image.level_apart(layout)):
-        axis, units = apart
-        if axis.size > 1:
+        label, units = apart
+        if label.size > 1:
             raise OffGridError(
-                f"the image of {given.variable!r} has levels {axis.name!r} that are not the "
+                f"the image of {given.variable!r} has levels {label.name!r} that are not the "
                 "variable's layers; give one image for each level"
             )
-        given = replace(given, level=float(axis.numbers[0]), level_units=units)
+        return align_field(replace(given, level=float(label.numbers[0]), level_units=units), layout)
     is_a_layer = own_levels and not given.level_units and not isinstance(given.level, str)
     if given.level is not None and not is_a_layer:
         # The analysis finds such a level, which may lie between the layers.
@@ -108,9 +108,8 @@ def align_pixels(given: FieldObs, layout: Layout) -> PointObs:
         pairs = [(image.dim_like(layout.axes[dim]), layout.axes[dim]) for dim in layout.plane.dims]
         along = [image.coordinate(theirs, ours) for theirs, ours in pairs if theirs]
     level: Any = given.level
-    units = given.level_units
     if level is None and (apart := image.level_apart(layout)):
-        level, units = image.coordinate(apart[0], apart[0]), apart[1]
+        level, given = image.coordinate(apart[0], apart[0]), replace(given, level_units=apart[1])
     elif level is None and layout.level_dim is not None:
         ours = layout.axes[layout.level_dim]
         if label := image.dim_like(ours) or image.scalar_like(ours):
@@ -125,17 +124,39 @@ def align_pixels(given: FieldObs, layout: Layout) -> PointObs:
         return variable.set_dims(dict(array.sizes)).values[seen]
 
     coords = np.column_stack([at_pixels(one) for one in along])
-    return PointObs(
+    return _at_stations(
+        given,
         layout.plane.from_degrees(coords) if is_geographic else coords,
         array.values[seen],
         at_pixels(_like(given.std, array)),
-        variable=given.variable,
-        level=at_pixels(level) if isinstance(level, xr.Variable) else level,
-        level_units=units,
-        radius=given.radius,
-        vertical_radius=given.vertical_radius,
-        assimilate=given.assimilate,
+        at_pixels(level) if isinstance(level, xr.Variable) else level,
     )
+
+
+def as_stations(given: FieldObs, layout: Layout) -> PointObs:
+    """An image of something that is computed at stations. Plain values lie on `layout`'s grid."""
+    if given.std is None:
+        raise InputError(f"an image of {given.variable!r} needs std", argument="std")
+    if isinstance(given.values, xr.DataArray):
+        pixels = replace(given, values=given.values.fillna(np.inf))  # gaps keep their places
+        found = align_pixels(pixels, layout)
+        return replace(found, values=given.values.values.ravel())
+    plain = _align_plain(replace(given, level=0.0), layout)
+    if np.shape(plain.values) != layout.grid.shape:
+        raise InputError(
+            f"values has shape {np.shape(plain.values)}, but an image of {given.variable!r} "
+            f"needs {layout.grid.shape}",
+            argument="values",
+        )
+    values, std = (as_floats("values", one).ravel() for one in (plain.values, plain.std))
+    return _at_stations(given, layout.grid.coordinates(), values, std, given.level)
+
+
+def _at_stations(given: FieldObs, coords: Array, values: Array, std: Array, level: Any) -> PointObs:
+    return PointObs(
+        coords, values, std, variable=given.variable, level=level, level_units=given.level_units,
+        radius=given.radius, vertical_radius=given.vertical_radius, assimilate=given.assimilate,
+    )  # fmt: skip
 
 
 def _spare_dims(given: FieldObs, matched: list[Hashable], layout: Layout) -> list[Hashable]:

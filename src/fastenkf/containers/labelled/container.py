@@ -16,7 +16,7 @@ from fastenkf._support.errors import InputError
 from fastenkf._support.units import known_unit, same_units
 from fastenkf.containers import Container, Field
 from fastenkf.containers.conventions import conventions_of
-from fastenkf.containers.labelled.alignment import align_field, align_stations
+from fastenkf.containers.labelled.alignment import align_field, align_stations, as_stations
 from fastenkf.containers.labelled.coordinates import level_coordinates
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names, warn_unplaced
 from fastenkf.containers.labelled.masking import land_masks, mask_placeholders, unmasked
@@ -118,10 +118,13 @@ class LabelledContainer(Container):
             name = next(iter(self.layouts))
         elif name is None and isinstance(values, xr.DataArray) and values.name in self.layouts:
             name = str(values.name)
-        if isinstance(observations, PointObs) and name and name in self.conventions.quantities:
+        if name and (quantity := self.conventions.quantities.get(name)):
             if isinstance(values, xr.DataArray):
-                _check_units(name, units_of(values), self.conventions.quantities[name].units)
-            return align_stations(observations, next(iter(self.layouts.values())))
+                _check_units(name, units_of(values), quantity.units)
+            layout = self.layouts.get(quantity.beside) or next(iter(self.layouts.values()))
+            if isinstance(observations, FieldObs):
+                return as_stations(observations, layout)
+            return align_stations(observations, layout)
         if name not in self.layouts:
             return observations  # the analysis reports it
         observations = replace(observations, variable=name)

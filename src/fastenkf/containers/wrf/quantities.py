@@ -69,7 +69,7 @@ FORMULAS = {
 }
 
 # By preference one that has the levels, and differs between the members.
-_BESIDE = ("T", "QVAPOR", "P", "U", "PH", "PSFC", "T2", "Q2", "U10", "HGT")
+_BESIDE = ("T", "QVAPOR", "P", "PH", "PSFC", "T2", "Q2", "U10", "HGT", "U")
 
 
 class WrfQuantity:
