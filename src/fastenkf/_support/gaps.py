@@ -40,7 +40,7 @@ def masked_are_nan(members: Array, masked: Array, threads: int = 1) -> bool:
 
 
 def _pair(fills: Array) -> tuple[float, float]:
-    first, second = [*fills.tolist(), *[np.nan] * (MOST_FILLS - len(fills))]
+    first, second = fills.tolist() + [np.nan] * (MOST_FILLS - len(fills))
     return first, second
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from fastenkf._support.errors import InputError
 from fastenkf._support.figures import new_figure
 from fastenkf.cli.commit import exchange, flush, is_replaceable, replace_all
+from fastenkf.io.formats import is_zarr
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,11 @@ def whole_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
         if written.exists():
             flush(written)
             _check_free(path, overwrite)
-            written.replace(target)
+            if not (written.is_dir() or target.is_dir()):
+                written.replace(target)
+            elif not (written.is_dir() and target.is_dir() and exchange(written, target)):
+                written.rename(scratch / target.name)
+                replace_all(scratch, target.parent, [target.name], scratch / ".replaced")
 
 
 @contextmanager
@@ -76,7 +81,7 @@ def save_picture(draw: Callable[[], Figure], path: Path) -> None:
 
 
 def _check_free(path: Path, overwrite: bool) -> None:
-    if path.exists() and not path.is_file():
+    if path.exists() and not path.is_file() and not is_zarr(path):
         raise InputError(f"cannot write {path}: it exists and is not a regular file")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; give --overwrite to replace it")

@@ -152,11 +152,10 @@ class StreamingEngine(FetchingEngine):
             done[number] = passed.done
             receipts.extend(passed.receipts)
             for region, found in zip(plan[number], passed.outputs, strict=True):
-                _, layers, points = where(region)
+                layers, points = where(region)[1:]
                 for what, states in outputs.items():
-                    states[region.variable.number][:, layers, points.start : points.stop] = found[
-                        what
-                    ]
+                    whole = states[region.variable.number]
+                    whole[:, layers, points.start : points.stop] = found[what]
 
         map_ranges(receive, len(plan), step=1, threads=1)
         return Applied(receipts, outputs, done)

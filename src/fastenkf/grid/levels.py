@@ -84,7 +84,7 @@ class Measure(NamedTuple):
 
     @classmethod
     def known(cls, units: Any, positive: str | None = None) -> Measure | None:
-        match = re.fullmatch(r"(.+?)(?:\s+(up|down))?", str(units).strip())
+        match = re.fullmatch(r"(.+?)(?:\s+(up|down)|\s+MSL)?", str(units).strip())
         unit: Any = match and known_unit(match[1])
         if not match or unit is None or unit.kind not in ("pressure", "length"):
             return None

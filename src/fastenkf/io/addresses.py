@@ -11,6 +11,7 @@ import numpy as np
 from fastenkf._support.arrays import Array
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.io.classic import c_strides, read_header
+from fastenkf.io.formats import format_of
 from fastenkf.io.member_file import MemberFile
 
 
@@ -41,7 +42,7 @@ def find_addresses(file: MemberFile, layouts: Mapping[str, Layout]) -> dict[str,
 
 @contextmanager
 def _chunk_finder(file: MemberFile) -> Iterator[Any]:
-    if file.location.is_dir():
+    if format_of(file.location) != "netcdf":
         yield lambda name: None
         return
     with file.location.open("rb") as opened:

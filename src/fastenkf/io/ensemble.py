@@ -37,9 +37,13 @@ class EnsembleFiles:
     have no grid.
     """
 
-    def __init__(self, paths: Sequence[Path], time: str | None, member_dim: str | None) -> None:
+    def __init__(
+        self, paths: Sequence[Path], time: str | None, member_dim: str | None,
+        grid: Path | None = None,
+    ) -> None:  # fmt: skip
+        self._given = member_dim, grid
         check_distinct(paths, "a member")
-        found = Members(paths, time, member_dim)
+        found = Members(paths, time, member_dim, grid)
         self.files, self.guessed_member_dim = found.files, found.guessed_dim
         self.members = self.files[-1].members.stop
         if not 2 <= self.members <= MOST_MEMBERS:
@@ -63,6 +67,15 @@ class EnsembleFiles:
     def date(self) -> cftime.datetime | None:
         """The time of the first member, if its file tells it."""
         return self.files[0].time.date
+
+    @property
+    def dates(self) -> Sequence[cftime.datetime | None]:
+        """Of every time that the first member's file holds."""
+        return self.files[0].time.dates
+
+    def at(self, time: int) -> EnsembleFiles:
+        """The same members at the time of this index."""
+        return EnsembleFiles([file.path for file in self.files], str(time), *self._given)
 
     def file_of(self, member: int) -> MemberFile:
         return next(file for file in self.files if member in file.members)

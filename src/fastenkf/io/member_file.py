@@ -78,7 +78,7 @@ class MemberFile:
             range(at := self.time.index[dim], at + 1) if axis is None else spans[axis]
             for dim, axis in zip(dims, axes, strict=True)
         ]
-        for key in _cut(stored, chunks or [1] * len(dims)):
+        for key in whole_chunks(stored, chunks):
             along = {axis: part for axis, part in zip(axes, key, strict=True) if axis is not None}
             parts = [along.get(axis, slice(0, 1)) for axis in range(len(own))]
             place = [slice(p.start - o, p.stop - o) for p, o in zip(parts, origins, strict=True)]
@@ -103,8 +103,9 @@ def guess_member_dim(stored: xr.Dataset, path: Path) -> Hashable:
     return dims[0]
 
 
-def _cut(spans: list[range], chunks: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-    sizes = [len(span) for span in spans]
+def whole_chunks(spans: list[range], chunks: Sequence[int] | None) -> Iterator[tuple[slice, ...]]:
+    """A box in pieces that take little memory."""
+    sizes, chunks = [len(span) for span in spans], chunks or [1] * len(spans)
     cuts = []
     for axis, (span, chunk) in enumerate(zip(spans, chunks, strict=True)):
         edges = [span.start, span.stop]

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from fastenkf.containers.labelled.roles import all_roles
+from fastenkf.io.grid_file import with_grid
 from fastenkf.io.member_file import MemberFile, StoredVariable, guess_member_dim, known_member_dim
-from fastenkf.io.netcdf import open_stored, opening
+from fastenkf.io.netcdf import opening
 from fastenkf.io.packing import Packing
 from fastenkf.io.packing_attributes import ATTRIBUTES
-from fastenkf.io.stores import Entry, open_store
+from fastenkf.io.stores import Entry, open_any, open_store
 from fastenkf.io.template import Contents, read_contents
 from fastenkf.io.times import choose_time
 
@@ -29,7 +29,10 @@ _MEANINGS = (
 class Members:
     """The files and what they hold. Only those that differ from the first are studied in full."""
 
-    def __init__(self, paths: Sequence[Path], time: str | None, member_dim: str | None) -> None:
+    def __init__(
+        self, paths: Sequence[Path], time: str | None, member_dim: str | None, grid: Path | None
+    ) -> None:
+        self._grid = grid
         self._time, self._member_dim, self._is_lone = time, member_dim, len(paths) == 1
         self._packings: dict[Any, Packing] = {}
         # The dimension that is taken for the members only because it comes first.
@@ -54,15 +57,18 @@ class Members:
 
     def _study(self, path: Path, start: int) -> tuple[MemberFile, Contents, list[str]]:
         """Also the variables whose values tell the time and the grid."""
-        with open_stored(path) as stored:
+        with open_any(path.resolve(), path) as stored:
             dim = known_member_dim(stored, path, self._member_dim)
             if dim is None and self._is_lone:
                 dim = self.guessed_dim = guess_member_dim(stored, path)
             members = range(start, start + (1 if dim is None else stored.sizes[dim]))
             time = choose_time(stored, path, self._time, "--time", keep=dim)
-            entries = {str(name): _entry(one) for name, one in stored.variables.items()}
+            entries = {str(name): Entry.of(one) for name, one in stored.variables.items()}
             file = MemberFile(path, path.resolve(), dim, members, time, self._variables(entries))
-            contents, roles = read_contents(stored, file), all_roles(stored)
+            roles = all_roles(stored)
+            if self._grid is not None:
+                stored = with_grid(stored.isel(time.index), dim, self._grid, path)
+            contents = read_contents(stored, file)
         telling = [
             name
             for name in entries
@@ -74,7 +80,7 @@ class Members:
     def _glance(self, path: Path) -> tuple[Any, dict[str, Entry]]:
         """All that the study of a file depends on, in a form that can be compared."""
         with open_store(path.resolve(), path, briefly=True) as store, opening(path):
-            entries, values = store.entries(), []
+            entries, values = store.entries(), list[object]()
             for name in self._telling:
                 if name in entries:
                     entry, index = entries[name], self.files[0].time.index
@@ -106,10 +112,6 @@ class Members:
                     self._packings[key] = Packing.of(dtype, attrs)
                 variables[name] = StoredVariable(dims, shape, dtype, self._packings[key])
         return variables
-
-
-def _entry(variable: xr.Variable) -> Entry:
-    return Entry(tuple(map(str, variable.dims)), variable.shape, variable.dtype, variable.attrs)
 
 
 def _frozen(attrs: Mapping[str, Any], keys: Sequence[str]) -> tuple[Any, ...]:

@@ -15,6 +15,9 @@ from fastenkf.io.classic import promised_size
 from fastenkf.io.packing import Packing
 from fastenkf.io.packing_attributes import ATTRIBUTES
 
+DECODERS = (
+    "mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords",
+)  # fmt: skip
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
 _NOT_THE_FILES_FAULT = (errno.EACCES, errno.EMFILE, errno.ENFILE)
 _OTHER_FORMATS = {
@@ -29,9 +32,7 @@ _OTHER_FORMATS = {
 class _Engine(xr.backends.NetCDF4BackendEntrypoint):
     """Given an engine by its name, xarray would load every other that is installed."""
 
-    open_dataset_parameters = (
-        "mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords",
-    )  # fmt: skip
+    open_dataset_parameters = DECODERS
 
 
 def is_netcdf(path: Path) -> bool:

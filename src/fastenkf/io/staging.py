@@ -20,12 +20,14 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
 from fastenkf.containers.labelled.not_data import find_placeholders
 from fastenkf.io.addresses import Addresses, find_addresses
+from fastenkf.io.conversion import convert
 from fastenkf.io.ensemble import EnsembleFiles
+from fastenkf.io.formats import format_of, output_format
 from fastenkf.io.layers import Layers, copy_around
 from fastenkf.io.member_file import Box, MemberFile
 from fastenkf.io.packing import Bounds
 from fastenkf.io.spool import Spool, Spooled
-from fastenkf.io.stores import edit_store, open_store
+from fastenkf.io.stores import XarrayStore, edit_store, open_any, open_store
 from fastenkf.io.streams import Stream
 from fastenkf.io.template import MEMBER
 
@@ -68,11 +70,12 @@ class Staging:
 
         def begin(number: int) -> None:
             file, target, pending = self._forecast.files[number], targets[number].resolve(), {}
-            holes = [np.empty((0, 2), np.int64)]
+            holes, kind = [np.empty((0, 2), np.int64)], format_of(file.location)
+            is_copy = kind == output_format(file.location, target)
             for name in names:
                 stream, size = self.streams[name], self._forecast.layouts[name].grid.size
                 stream.bounds = bounds.get(name)
-                if addresses := self._direct[number].get(name):
+                if is_copy and (addresses := self._direct[number].get(name)):
                     stream.targets += _layers(target, addresses, size)
                     ends = [0, size * addresses.dtype.itemsize]
                     holes.append(np.add.outer(addresses.offsets.ravel(), ends))
@@ -80,7 +83,10 @@ class Staging:
                     pending[name] = self._room(spool, file, name)
                     stream.targets += pending[name].layers(size)
             self._pending.append(pending)
-            if file.location.is_dir():
+            if not is_copy:
+                with open_any(file.location, file.path) as stored:
+                    convert(XarrayStore(stored, file.location, file.path), target, names)
+            elif kind == "zarr":
                 shutil.copytree(file.location, target, copy_function=shutil.copyfile)
             elif len(holes) > 1:
                 copy_around(file.location, target, np.concatenate(holes))

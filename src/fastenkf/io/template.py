@@ -42,17 +42,20 @@ class Contents(NamedTuple):
 
 
 def read_contents(stored: xr.Dataset, file: MemberFile) -> Contents:
-    stored = stored.isel(file.time.index)
+    stored = stored.isel(file.time.index, missing_dims="ignore")
     stored = conventions_of(stored).with_coordinates(stored)
     coordinates = read_coordinates(stored)
     coordinates.pop(file.member_dim, None)
     terms = [name for name in level_terms(stored) if name not in coordinates]
+    # What is not the file's own has come from a file of the grid, and is no part of the state.
+    own = [name for name in stored.variables if name in file.variables]
     for name in terms:
-        if all(role_of(stored, d) == "level" for d in stored[name].dims if d != file.member_dim):
+        dims = [dim for dim in stored[name].dims if dim != file.member_dim]
+        if name not in own or all(role_of(stored, dim) == "level" for dim in dims):
             coordinates[name] = _shared(stored, name, file)
     fields = {}
-    for name, variable in stored.variables.items():
-        if name in coordinates or variable.dtype.kind not in "fiu" or not variable.ndim:
+    for name in own:
+        if name in coordinates or not (variable := stored.variables[name]).ndim:
             continue
         packing = file.variables[str(name)].packing
         is_quantity = variable.dtype.kind == "f" or packing.is_scaled

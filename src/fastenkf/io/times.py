@@ -31,6 +31,7 @@ class ChosenTime:
 
     index: dict[Hashable, int]  # along each time dimension
     date: cftime.datetime | None
+    dates: tuple[cftime.datetime | None, ...] = ()  # of all the file's times
 
 
 def parse_date(text: str, calendar: str = "standard") -> cftime.datetime | None:
@@ -116,7 +117,7 @@ def choose_time(
             raise InputError(f"{path} does not hold the time {date}: {held} ({option})")
         position = listed.index(str(date))
     index = map(int, np.unravel_index(position, shape)) if dims else ()
-    return ChosenTime(dict(zip(dims, index, strict=True)), dates[position])
+    return ChosenTime(dict(zip(dims, index, strict=True)), dates[position], tuple(dates))
 
 
 def time_gaps(

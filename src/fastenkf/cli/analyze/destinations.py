@@ -15,12 +15,15 @@ from fastenkf._support.errors import InputError
 from fastenkf.cli.analyze.options import INPUTS, OUTPUTS
 from fastenkf.cli.commit import flush, uninterrupted
 from fastenkf.cli.output import whole_file, whole_folder
+from fastenkf.io.formats import format_of, is_zarr
+from fastenkf.io.stores import import_zarr
 
 _NOT_NETCDF = {
-    ".zarr", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".bufr", ".csv", ".tsv", ".txt",
+    ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".bufr", ".csv", ".tsv", ".txt",
     ".json", ".parquet", ".xlsx", ".npy", ".npz", ".mat", ".pkl", ".tif", ".tiff", ".png", ".pdf",
     ".zip", ".gz", ".bz2", ".xz", ".tar",
 }  # fmt: skip
+_MAY_BE_ZARR = ("output", "mean", "spread")
 _OWN_FORMAT = ("plot", "obs_out")
 
 
@@ -38,9 +41,17 @@ class Destinations:
         given = _given(arguments, INPUTS).values()
         inputs = [path for one in given for path in (one if isinstance(one, list) else [one])]
         _check_apart(inputs, [*analyses, *others.values()])
+        first, is_grib = arguments.forecast[0], format_of(arguments.forecast[0]) == "grib"
         self.paths = {"output": output, **others}
         for option, path in self.paths.items():
-            is_copy = option == "output" and path.suffix == arguments.forecast[0].suffix
+            is_copy = option == "output" and path.suffix == first.suffix and not is_grib
+            if path.suffix.lower() == ".zarr":
+                if option not in _MAY_BE_ZARR or (option == "output" and names):
+                    raise InputError(
+                        f"cannot write {path}: only the analysis of one file with all the "
+                        "members, --mean and --spread can be a Zarr store"
+                    )
+                import_zarr(path)
             if path.suffix.lower() in _NOT_NETCDF and option not in _OWN_FORMAT and not is_copy:
                 raise InputError(
                     f"cannot write {path}: it would be NetCDF, not {path.suffix}; end it in .nc"
@@ -88,10 +99,16 @@ def _member_names(paths: list[Path]) -> list[str]:
     """The files' names in the output folder; with their own folders if the names alone clash."""
     if len(paths) == 1:
         return []
+    paths = [_as_netcdf(path) if format_of(path) == "grib" else path for path in paths]
     if len({path.name for path in paths}) == len(paths):
         return [path.name for path in paths]
     absolute = [os.path.abspath(path) for path in paths]
     return [os.path.relpath(path, os.path.commonpath(absolute)) for path in absolute]
+
+
+def _as_netcdf(grib: Path) -> Path:
+    is_named = re.fullmatch(r"\.gri?b[12]?", grib.suffix.lower())
+    return grib.with_name(f"{grib.stem if is_named else grib.name}.nc")
 
 
 def _stale_members(folder: Path, names: list[str]) -> list[Path]:
@@ -109,7 +126,8 @@ def _stale_members(folder: Path, names: list[str]) -> list[Path]:
 
 def _check_apart(inputs: list[Path], outputs: list[Path]) -> None:
     taken = {path.resolve() for path in inputs}
+    stores = set(filter(is_zarr, taken))
     for path in outputs:
-        if path.resolve() in taken:
+        if path.resolve() in taken or not stores.isdisjoint(path.resolve().parents):
             raise InputError(f"cannot write {path}: it is an input, or another output, of this run")
         taken.add(path.resolve())

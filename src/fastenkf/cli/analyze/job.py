@@ -55,7 +55,9 @@ def _run(arguments: Namespace) -> list[str]:
     """Returns what the user should be warned of."""
     if arguments.plot:
         check_picture(arguments.plot)
-    forecast = EnsembleFiles(arguments.forecast, arguments.time, arguments.member_dim)
+    forecast = EnsembleFiles(
+        arguments.forecast, arguments.time, arguments.member_dim, arguments.grid
+    )
     with ExitStack() as stack:
         destinations = Destinations(arguments, stack)
         with showing_progress("reading observations"):

@@ -14,7 +14,7 @@ from fastenkf.cli.analyze import filters, observation_flags, settings
 from fastenkf.cli.analyze.flag_values import name_list
 
 PARTS = (observation_flags, settings, filters)
-INPUTS = ("forecast", *(flag for part in PARTS for flag in part.INPUTS))
+INPUTS = ("forecast", "grid", *(flag for part in PARTS for flag in part.INPUTS))
 OUTPUTS = ("mean", "spread", "plot", "obs_out", *(flag for part in PARTS for flag in part.OUTPUTS))
 _EXAMPLE = """example:
   fastenkf analyze member*.nc --obs stations.csv --method letkf --radius 500km -o analysed"""
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument(
         "forecast", nargs="+", type=Path, metavar="FORECAST",
-        help="one NetCDF file with a member dimension, or one file per member",
+        help="NetCDF, Zarr or GRIB: one file with a member dimension, or one per member",
     )  # fmt: skip
     _add_output(parser.add_argument_group("output").add_argument)
     _add_forecast(parser.add_argument_group("forecast").add_argument)
@@ -54,6 +54,8 @@ def _add_forecast(add: Callable[..., object]) -> None:
     add("--time", help="an index from 0, or a date such as 2017-01-01T12")
     add("--variables", action="extend", type=name_list, metavar="A,B",
         help="the variables to update (default: all that differ between members)")
+    add("--grid", type=Path, metavar="FILE",
+        help="coordinates, levels and masks that the model keeps apart, as in NEMO's mesh_mask.nc")
     add("--member-dim", metavar="NAME", help="the dimension along which the members lie")
 
 

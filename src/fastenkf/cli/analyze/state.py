@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+from fastenkf.analysis.steps import run_prediction
 from fastenkf.containers import Container
 from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled.container import LabelledContainer
 from fastenkf.containers.labelled.layout import warn_unplaced
+from fastenkf.engines.streaming import StreamingEngine
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.followers import rewrite
 from fastenkf.io.observations.options import EVERY
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.staging import Staging
+from fastenkf.io.streams import Streams
+from fastenkf.observations import FieldObs, PointObs
 
 
 class State:
@@ -36,7 +43,10 @@ class State:
             name for name in forecast.layouts if name in named or name not in rules.kept
         ]
         read = {term for one in sets for term in rules.terms_of(one.variable)}
-        read |= _level_terms(arguments, forecast, sets, {*wanted, *read})
+        given = [one.observations for one in sets]
+        radii = [arguments.vertical_radius, *(one.vertical_radius for one in given)]
+        is_vertical = any(radius is not None for radius in radii)
+        read |= _level_terms(forecast, {*wanted, *read} if is_vertical else _at_levels(given))
         following = {term for one in rules.followers(wanted) for term in one.terms}
         needed = [name for name in forecast.layouts if name in {*wanted, *read, *following}]
         self.staging = Staging(forecast, needed, folder)
@@ -51,9 +61,7 @@ class State:
         names = [name for name in needed if name in self.updated or name in read]
         for name in names:
             self._check_placed(name, forecast)
-        dataset = forecast.template.drop_vars(set(forecast.layouts) - set(names))
-        layouts = {name: forecast.layouts[name] for name in names}
-        self.container: Container = LabelledContainer(dataset, None, layouts)
+        self.container = _container(forecast, names)
 
     def complete(self, threads: int) -> None:
         """Once the analysis is written, bring the variables that follow others into step."""
@@ -74,18 +82,36 @@ class State:
                 )
 
 
-def _level_terms(
-    arguments: Namespace, forecast: EnsembleFiles, sets: Sequence[ObservationSet], names: set[str]
-) -> set[str]:
-    """The fields that the levels of `names` are computed from, where the analysis needs those."""
-    given = [one.observations for one in sets]
-    if arguments.vertical_radius is None and all(one.vertical_radius is None for one in given):
-        names = {
-            str(one.variable)
-            for one in given
-            if one.level_units
-            or (one.level is not None and np.asarray(one.level).dtype.kind in "OU")
-        }
+def predictions(
+    forecast: EnsembleFiles, observations: Sequence[FieldObs | PointObs], folder: Path
+) -> list[Array]:
+    """Each set's `(members, p)`, NaN where it cannot be predicted. `folder` is for scratch."""
+    rules = conventions_of(forecast.template)
+    read = {term for one in observations for term in rules.terms_of(str(one.variable))}
+    read |= _level_terms(forecast, _at_levels(observations))
+    names = [name for name in forecast.layouts if name in read]
+    with tempfile.TemporaryDirectory(dir=folder) as own:
+        storage = Streams(Staging(forecast, names, Path(own)).streams)
+        engine = partial(StreamingEngine, storage=storage)
+        return run_prediction(_container(forecast, names), observations, engine)
+
+
+def _container(forecast: EnsembleFiles, names: Sequence[str]) -> Container:
+    dataset = forecast.template.drop_vars(set(forecast.layouts) - set(names))
+    return LabelledContainer(dataset, None, {name: forecast.layouts[name] for name in names})
+
+
+def _at_levels(observations: Sequence[FieldObs | PointObs]) -> set[str]:
+    """The variables that are observed at a level other than that of their layers' coordinate."""
+    return {
+        str(one.variable)
+        for one in observations
+        if one.level_units or (one.level is not None and np.asarray(one.level).dtype.kind in "OU")
+    }
+
+
+def _level_terms(forecast: EnsembleFiles, names: set[str]) -> set[str]:
+    """The fields that the levels of `names` are computed from."""
     layouts = [forecast.layouts[name] for name in names if name in forecast.layouts]
     recipes = {recipe for layout in layouts for recipe in layout.vertical.recipes}
     return {str(term) for recipe in recipes for term in recipe.terms.values()}
