@@ -219,7 +219,8 @@ def test_a_task_that_no_worker_may_take_is_a_timeout_too(cluster):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory from /proc")
 @pytest.mark.parametrize("method", [fe.LETKF(4), fe.ETKF(), fe.SpectralEnKF()], ids=repr)
 def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, method, rng):
-    shape, spectral = (24, 32, 512, 512), isinstance(method, fe.SpectralEnKF)
+    spectral = isinstance(method, fe.SpectralEnKF)
+    shape = (24, 64, 512, 256) if spectral else (24, 32, 512, 512)  # it takes whole layers
     chunks = (8, 1, -1, -1) if spectral else (-1, -1, 4, -1)
     forecast = da.random.default_rng(0).random(shape, chunks=chunks)
     assert forecast.nbytes >= 4 * LIMIT
@@ -241,6 +242,13 @@ def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, me
     assert worker_processes(client) == processes
     for status in client.run(Path("/proc/self/status").read_text).values():
         assert 1024 * int(status.split("VmHWM:")[1].split()[0]) < LIMIT
+
+
+def test_a_layer_that_no_worker_can_hold_is_refused_before_any_is_killed(client):
+    forecast, processes = da.ones((24, 1024, 1024), chunks=(2, -1, -1)), worker_processes(client)
+    with pytest.raises(fe.InputError, match=r"a worker needs 0\.805 GB, but one has 0\.403 GB"):
+        fe.analyze(forecast, fe.FieldObs(np.ones((1024, 1024)), 1.0), fe.SpectralEnKF())
+    assert worker_processes(client) == processes
 
 
 def test_the_command_survives_a_worker_that_is_killed_while_it_writes(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import dask
@@ -27,26 +27,33 @@ Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 _BLOCKS_PER_THREAD = 24
 # Chunks are regrouped in memory if that ties up no more blocks than this, else on disk.
 _BLOCKS_PER_MERGE = 4
+# The update, a block's pieces, the block, and the one before it on its way out.
+_COPIES_OF_A_LAYER = 4
 
 
 def block_bytes() -> int:
     """The size to aim for: Dask's `array.chunk-size`, or less if the workers are small."""
+    shares = [limit // threads // _BLOCKS_PER_THREAD for limit, threads in _workers()]
+    return min([parse_bytes(dask.config.get("array.chunk-size")), *shares])
+
+
+def _workers() -> list[tuple[int, int]]:
+    """The memory limit and the threads of each worker that has a limit."""
     client = current_client()
     workers = [] if client is None else client.scheduler_info()["workers"].values()
-    shares = [one["memory_limit"] // one["nthreads"] for one in workers if one["memory_limit"]]
-    configured = parse_bytes(dask.config.get("array.chunk-size"))
-    return min([configured, *(share // _BLOCKS_PER_THREAD for share in shares)])
+    return [(one["memory_limit"], one["nthreads"]) for one in workers if one["memory_limit"]]
 
 
 def chunks_for(extent: Extent, fields: Mapping[str, Field]) -> list[Chunks]:
     """For each variable, blocks that hold all members and the update's `extent`."""
     size, chosen = block_bytes(), []
-    for field in fields.values():
+    for name, field in fields.items():
         members, layers, rank = len(field.values), field_layers(field), len(field.grid.shape)
         given, values = chunks_of(field)[1:], size // (members * _itemsize(field))
         if extent == "points":
             own = _cut(given, values)
         elif extent == "layers":
+            _check_room(name, members * _itemsize(field) * field.grid.size)
             own = (*_cut(given[:-rank], values // field.grid.size), *zip(field.grid.shape))
         else:
             mates = [one for one in fields.values() if one.grid == field.grid]
@@ -72,11 +79,12 @@ def rechunked(values: Any, chunks: Chunks) -> da.Array:
 def source_for(values: da.Array, chunks: Chunks) -> da.Array:
     """The array from whose blocks those of these `chunks` are put together.
 
-    In one process a task copies its pieces once, where Dask would cut them out and then join them.
+    A task joins its own pieces, and so may analyse them in place. In one process it also cuts them.
     """
+    held = _held(values, chunks)
     if current_client() is not None:
-        return rechunked(values, chunks)
-    if (held := _held(values, chunks)) > (free := available_memory() or math.inf):
+        return rechunked(values, chunks if held else tuple(map(_pieces, values.chunks, chunks)))
+    if held > (free := available_memory() or math.inf):
         raise InputError(
             f"regrouping the ensemble's chunks for this filter needs {held / 1e9:.3g} GB of memory "
             f"at once, but {free / 1e9:.3g} GB are available; open it in chunks such as "
@@ -96,6 +104,11 @@ def overlaps(old: tuple[int, ...], new: tuple[int, ...]) -> list[list[tuple[int,
     return found
 
 
+def _pieces(old: tuple[int, ...], new: tuple[int, ...]) -> tuple[int, ...]:
+    edges = sorted({0, *accumulate(old), *accumulate(new)})
+    return tuple(stop - start for start, stop in pairwise(edges))
+
+
 def _held(values: da.Array, chunks: Chunks) -> int:
     """The bytes that regrouping ties up at once, or 0 if that is only a few blocks."""
     # From chunks by member to tiles, or back, every new block needs a part of every old one.
@@ -112,6 +125,18 @@ def chunks_of(field: Field) -> Chunks:
         tuple(filter(None, given[axis])) if axis < len(given) else (length,)
         for axis, length in enumerate(shape)
     )
+
+
+def _check_room(name: str, layer: int) -> None:
+    """Dask would kill a worker for each attempt at a block that cannot fit."""
+    needed, limit = _COPIES_OF_A_LAYER * layer, min(_workers(), default=(math.inf,))[0]
+    if needed > limit:
+        raise InputError(
+            f"this filter takes all members of a layer of {name!r} at once, for which a worker "
+            f"needs {needed / 1e9:.3g} GB, but one has {limit / 1e9:.3g} GB; start fewer workers "
+            "with more memory each, or use a local filter",
+            kind="memory", variable=name,
+        )  # fmt: skip
 
 
 def _itemsize(field: Field) -> int:
