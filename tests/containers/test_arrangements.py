@@ -1,9 +1,11 @@
 """The same ensemble and observations give the same analysis, however they are stored."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from running import direct, succeeded
 
 import fastenkf as fe
 
@@ -83,6 +85,10 @@ def make(plane, vertical, rng):
     return data, coords, rng.normal(size=12), level, units, image
 
 
+def radii(plane, units):
+    return 6 if plane is rotated else 700, {"hPa": "300hPa", "m": "1500m", "m down": "0.2km"}[units]
+
+
 def rearranged(given, rng):
     """And the way back."""
     steps = {dim: slice(None, None, rng.choice([1, -1])) for dim in given.dims if dim != "member"}
@@ -104,8 +110,7 @@ def rearranged(given, rng):
 def test_order_direction_units_and_chunks_change_nothing(plane, vertical, seed):
     rng = np.random.default_rng([seed, len(plane.__name__), len(vertical.__name__)])
     data, coords, values, level, units, image = make(plane, vertical, rng)
-    radius = 6 if plane is rotated else 700
-    reach = "300hPa" if units == "hPa" else "0.2km" if "down" in units else "1500m"
+    radius, reach = radii(plane, units)
     methods = [fe.LETKF(radius, vertical_radius=reach), fe.DEnKF(radius), fe.ETKF()]
     method = methods[seed % 2 and rng.integers(1, 3)]
 
@@ -123,3 +128,33 @@ def test_order_direction_units_and_chunks_change_nothing(plane, vertical, seed):
     back = found.ensemble[["t", "skin"]].compute().isel(steps)
     for name, field in back.items():
         assert_allclose(field.transpose(*data[name].dims), expected.ensemble[name], atol=1e-8)
+
+
+@pytest.mark.parametrize("vertical", [pressures, hybrid, heights, depths, sigma])
+@pytest.mark.parametrize("plane", [regular, curvilinear, mesh, rotated])
+def test_the_command_in_small_blocks_agrees_with_the_library(
+    plane, vertical, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("fastenkf.engines.streaming.BLOCK_BYTES", 5000)
+    rng = np.random.default_rng([0, len(plane.__name__), len(vertical.__name__)])
+    data, coords, values, level, units, _ = make(plane, vertical, rng)
+    radius, reach = radii(plane, units)
+    stations = fe.PointObs(coords, values, 0.5, variable="t", level=level, level_units=units)
+    expected = fe.analyze(data, stations, fe.LETKF(radius, vertical_radius=reach)).ensemble
+
+    column = {"hPa": "pressure (hPa)", "m": "height (m)", "m down": "depth (m)"}[units]
+    pd.DataFrame(coords | {column: level, "t": values, "std": 0.5}).to_csv("seen.csv", index=False)
+    other, steps = rearranged(data, rng)
+    parts = [other] if rng.random() < 0.5 else [other.isel(member=k) for k in range(6)]
+    names = [f"m{k}.nc" for k in range(len(parts))]
+    for name, part in zip(names, parts, strict=True):
+        part.to_netcdf(name, encoding={"t": {"zlib": rng.random() < 0.5}})
+    flags = f"--obs seen.csv --method letkf --radius {radius} --vertical-radius {reach} -o out"
+    succeeded(direct(*names, *flags.split()))
+    paths = ["out"] if len(parts) == 1 else [f"out/{name}" for name in names]
+    for name in ("t", "skin"):
+        found = xr.concat([xr.load_dataset(path)[name] for path in paths], "member").isel(
+            steps, missing_dims="ignore"
+        )
+        assert_allclose(found.transpose(*data[name].dims), expected[name], atol=1e-8)

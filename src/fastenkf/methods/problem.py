@@ -98,7 +98,8 @@ class Observed:
             layers = np.zeros(len(self.values), int)
         else:
             return None
-        return SeenLevels(layers, None, self.layering.vertical(variable.name), layers)
+        unstated = np.broadcast_to(np.nan, len(layers))
+        return SeenLevels(unstated, None, self.layering.vertical(variable.name), layers)
 
     @cached_property
     def cholesky(self) -> Array:

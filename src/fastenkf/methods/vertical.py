@@ -143,7 +143,8 @@ class Frame:
                 seen = SeenLevels(seen.numbers, seen.measure, Vertical((reference,)))
         found = np.full(count, np.nan)
         if seen and seen.vertical and (coordinate := self._choose(seen.vertical)):
-            if seen.measure is not None and seen.measure.kind == coordinate.measure.kind:
+            stated = seen.measure or (seen.vertical.plain and seen.vertical.plain.measure)
+            if stated and stated.kind == coordinate.measure.kind:
                 found = coordinate.linear(seen.on(coordinate))
             if seen.layers is not None and np.isnan(found).any():
                 columns, column = self._above(coordinate, coords, count)
@@ -194,7 +195,7 @@ class Frame:
         columns, column = self._above(own, coords, len(seen.numbers))
         ends = np.fmin.reduce(columns[0])[column], np.fmax.reduce(columns[0])[column]
         layers = find_layers(own, columns, column, np.clip(own.linear(seen.on(own)), *ends))
-        return SeenLevels(seen.numbers, None, vertical, layers.mean_layer)
+        return SeenLevels(np.full(len(column), np.nan), None, vertical, layers.mean_layer)
 
     def _above(
         self, coordinate: Coordinate, coords: Array | None, count: int
