@@ -5,8 +5,8 @@
 
 /* Mean and sample variance over the members. Items are state values. */
 typedef struct {
-    const void *ensemble; /* (members, size) */
-    int64_t members, size;
+    fk_rows ensemble; /* (members, size) */
+    int64_t members;
     double *mean, *variance; /* (size) */
 } fk_moments_job;
 

@@ -11,7 +11,7 @@ typedef VECTOR_OF(uint32_t, FLANES) vword;
 typedef VECTOR_OF(int32_t, FLANES) vint;
 
 /* Several vectors of counters are in flight at once, because each round waits for the last. */
-enum { COUNTERS = FK_NORMALS_BLOCK / 4, VECTORS = COUNTERS / FLANES, ROUNDS = 13 };
+enum { COUNTERS = FK_NORMALS_BLOCK / 4, VECTORS = 4, ROUNDS = 13, BATCH = 4 * VECTORS * FLANES };
 
 INLINE void mix(vword *a, vword *b, int bits) {
     *a += *b;
@@ -58,39 +58,42 @@ INLINE void direction(vword word, vfloat *cosine, vfloat *sine) {
     *sine = (s + s) * c;
 }
 
-INLINE void draw_block(const uint32_t key[5], uint64_t stream, uint64_t block, float *out) {
-    const uint64_t counter = block * COUNTERS;
+/* The BATCH draws from position `at`. */
+INLINE void draw_batch(const uint32_t key[5], uint64_t stream, int64_t at, float *out) {
     vword x[VECTORS][4], zero = {0}, lane = {0};
     for (int i = 0; i < FLANES; i++) lane[i] = (uint32_t)i;
-    for (int v = 0; v < VECTORS; v++) {
-        x[v][0] = lane + (uint32_t)(counter + (uint64_t)v * FLANES);
+    UNROLLED for (int v = 0; v < VECTORS; v++) {
+        const uint64_t counter = (uint64_t)at / 4 + (uint64_t)v * FLANES;
+        x[v][0] = lane + (uint32_t)counter;
         x[v][1] = zero + (uint32_t)(counter >> 32);
         x[v][2] = zero + (uint32_t)stream;
         x[v][3] = zero + (uint32_t)(stream >> 32);
     }
     threefry(x, key);
-#pragma GCC unroll 4
-    for (int v = 0; v < VECTORS; v++)
-#pragma GCC unroll 2
-        for (int w = 0; w < 4; w += 2) {
-            vfloat r = radius(x[v][w]), cosine, sine;
+    /* The roots first: they take longest. */
+    vfloat r[VECTORS][2];
+    UNROLLED for (int k = 0; k < 2 * VECTORS; k++) r[k / 2][k % 2] = radius(x[k / 2][k % 2 * 2]);
+    UNROLLED for (int v = 0; v < VECTORS; v++) {
+        float *block = out + v * FLANES / COUNTERS * FK_NORMALS_BLOCK + v * FLANES % COUNTERS;
+        UNROLLED for (int w = 0; w < 4; w += 2) {
+            vfloat cosine, sine;
             direction(x[v][w + 1], &cosine, &sine);
-            vf_store(out + w * COUNTERS + v * FLANES, r * cosine);
-            vf_store(out + (w + 1) * COUNTERS + v * FLANES, r * sine);
+            vf_store(block + w * COUNTERS, r[v][w / 2] * cosine);
+            vf_store(block + (w + 1) * COUNTERS, r[v][w / 2] * sine);
         }
+    }
 }
 
 int FK_NAME(fk_normals)(const fk_normals_job *job, int64_t start, int64_t stop) {
     const uint32_t *k = job->key, parity = 0x1bd11bda;
     const uint32_t key[5] = {k[0], k[1], k[2], k[3], parity ^ k[0] ^ k[1] ^ k[2] ^ k[3]};
     real *out = job->out;
-    for (int64_t at = start; at < stop; at += FK_NORMALS_BLOCK, out += FK_NORMALS_BLOCK) {
-        float block[FK_NORMALS_BLOCK];
-        draw_block(key, job->stream, (uint64_t)at / FK_NORMALS_BLOCK, block);
-        if (stop - at >= FK_NORMALS_BLOCK)
-            for (int i = 0; i < FK_NORMALS_BLOCK; i++) out[i] = block[i];
-        else
-            for (int64_t i = 0; i < stop - at; i++) out[i] = block[i];
+    for (int64_t at = start; at < stop; at += BATCH, out += BATCH) {
+        const int64_t count = min64(BATCH, stop - at);
+        const int is_direct = FK_BITS == 32 && count == BATCH;
+        float batch[BATCH];
+        draw_batch(key, job->stream, at, is_direct ? (float *)out : batch);
+        for (int64_t i = 0; !is_direct && i < count; i++) out[i] = batch[i];
     }
     return FK_OK;
 }

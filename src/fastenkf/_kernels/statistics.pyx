@@ -4,12 +4,13 @@ from cython cimport floating
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from fastenkf._kernels.cpu cimport variant
+from fastenkf._kernels.rows cimport fk_rows, rows_of
 
 
 cdef extern from "common/moments.h" nogil:
     ctypedef struct fk_moments_job:
-        const void *ensemble
-        int64_t members, size
+        fk_rows ensemble
+        int64_t members
         double *mean
         double *variance
     int fk_moments(int, const fk_moments_job *, int64_t, int64_t)
@@ -34,10 +35,10 @@ cdef extern from "common/normals.h" nogil:
     int fk_normals(int, const fk_normals_job *, int64_t, int64_t)
 
 
-def moments(const floating[:, ::1] ensemble, double[::1] mean, double[::1] variance,
+def moments(const floating[:, :] ensemble, double[::1] mean, double[::1] variance,
             int64_t start, int64_t stop):
     cdef fk_moments_job job = fk_moments_job(
-        &ensemble[0, 0], ensemble.shape[0], ensemble.shape[1], &mean[0], &variance[0])
+        rows_of[floating](ensemble), ensemble.shape[0], &mean[0], &variance[0])
     with nogil:
         fk_moments(variant(sizeof(floating)), &job, start, stop)
 

@@ -56,8 +56,8 @@ def first_index(where: Array) -> tuple[int, ...]:
 def empty_aligned(shape: tuple[int, ...], dtype: Any, *, staggered: bool = False) -> Array:
     """An empty array that starts on a cache line or a huge page, as far as its size warrants.
 
-    Then no vector straddles two lines, and no part of it is faulted in by small pages. A `staggered`
-    one starts a few lines into its page, so as not to share sets of the cache with the others.
+    Then no vector straddles two lines, and no part of it is faulted in by small pages. A
+    `staggered` one starts a few lines into its page, so as not to share cache sets with the others.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < 1 << 16:

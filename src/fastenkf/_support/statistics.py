@@ -10,7 +10,7 @@ from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.errors import InputError
 from fastenkf._support.parallel import map_ranges
 
-_VALUES_PER_TASK = 1 << 18
+_VALUES_PER_TASK = 1 << 19
 _FEWEST_POINTS = 512
 
 
@@ -22,11 +22,19 @@ class Moments(NamedTuple):
 def moments(members: Array, threads: int = 1) -> Moments:
     """Mean and sample variance along the first axis, in float64; NaN where any member is."""
     flat = np.ascontiguousarray(members).reshape(len(members), -1)
-    size = flat.shape[1]
-    mean, variance = empty_aligned((2, size), np.float64, staggered=True)
-    step = max(_FEWEST_POINTS, _VALUES_PER_TASK // len(flat))
-    map_ranges(partial(kernels.moments, flat, mean, variance), size, step, threads)
+    mean, variance = found = empty_moments((flat.shape[1],))
+    write_moments(flat, found, threads)
     return Moments(mean.reshape(members.shape[1:]), variance.reshape(members.shape[1:]))
+
+
+def empty_moments(shape: tuple[int, ...]) -> Moments:
+    return Moments(*empty_aligned((2, *shape), np.float64, staggered=True))
+
+
+def write_moments(rows: Array, out: Moments, threads: int) -> None:
+    """`moments` of `(members, size)`, whose rows are contiguous but may lie apart."""
+    step = max(_FEWEST_POINTS, _VALUES_PER_TASK // len(rows))
+    map_ranges(partial(kernels.moments, rows, *out), rows.shape[1], step, threads)
 
 
 def as_generator(rng: Any) -> np.random.Generator:
