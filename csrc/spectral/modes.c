@@ -3,9 +3,10 @@
 #include "modes.h"
 
 #include "common/normals.h"
-#include "common/simd.h"
+#include "common/shuffles.h"
+#include "common/streaming.h"
 
-enum { TILE = 1024, GROUP = 4, CACHED_DRAWS = 16000 };
+enum { TILE = 1024, GROUP = 4, CACHED_DRAWS = 32000, DRAWN_TOGETHER = 4 * FK_NORMALS_BLOCK };
 
 INLINE real *member(fk_rows layer, int64_t j) { return (real *)layer.at + j * layer.stride; }
 
@@ -24,11 +25,20 @@ INLINE void add_products(const fk_covariance_job *job, int64_t j, int rows, int6
                          double *restrict across) {
     const real *a = member(job->a, j) + at, *b = member(job->b, j) + at;
     const int64_t a_stride = job->a.stride, b_stride = job->b.stride;
-    for (int64_t i = 0; i < count; i++) {
-        double sum = straight[i];
-        for (int r = 0; r < rows; r++) sum += (double)a[r * a_stride + i] * b[r * b_stride + i];
-        straight[i] = sum;
+    const int64_t next = j + rows < job->members ? rows : -j, shift = next > 0 ? 0 : TILE;
+    int64_t k = 0;
+    for (; k + DLANES <= count; k += DLANES) {
+        vdouble sum = vd_load(straight + k);
+        if (k % LINE == 0)
+            UNROLLED for (int r = 0; r < rows; r++)
+                prefetch_at(a, (next + r) * a_stride + shift + k);
+        UNROLLED for (int r = 0; r < rows; r++)
+            sum += vd_widened(a + r * a_stride + k) * vd_widened(b + r * b_stride + k);
+        vd_store(straight + k, sum);
     }
+    for (; k < count; k++)
+        for (int r = 0; r < rows; r++)
+            straight[k] += (double)a[r * a_stride + k] * b[r * b_stride + k];
     for (int r = 0; r < rows; r++, a += a_stride, b += b_stride)
         for (int64_t i = 0; i < crossed / 2; i++)
             across[i] += (double)a[2 * i + 1] * b[2 * i] - (double)a[2 * i] * b[2 * i + 1];
@@ -39,7 +49,8 @@ int FK_NAME(fk_mode_covariance)(const fk_covariance_job *job, int64_t start, int
     for (int64_t at = start; at < stop; at += TILE) {
         const int64_t count = min64(TILE, stop - at), paired = complex_part(job->pairs, at, count);
         const int64_t crossed = job->a.at == job->b.at ? 0 : paired;
-        double straight[TILE], across[TILE / 2], *out = job->out;
+        _Alignas(64) double straight[TILE], across[TILE / 2];
+        double *out = job->out;
         memset(straight, 0, (size_t)count * sizeof(double));
         memset(across, 0, (size_t)paired / 2 * sizeof(double));
         int64_t j = 0;
@@ -77,9 +88,9 @@ static void draw(const fk_gain_job *job, const gain_tile *t, int64_t b, int64_t 
     const real *source = member(job->sources[b], j) + t->at;
     fk_normals_job noise = {.stream = (uint64_t)((b << 32) + job->first_member + j)};
     memcpy(noise.key, job->key, sizeof noise.key);
-    for (int64_t i = 0; i < t->count; i += 2 * FK_NORMALS_BLOCK) {
-        const int64_t stop = min64(i + 2 * FK_NORMALS_BLOCK, t->count);
-        for (int64_t k = i; k < stop; k += LINE) __builtin_prefetch(source + k, 0, 2);
+    for (int64_t i = 0; i < t->count; i += DRAWN_TOGETHER) {
+        const int64_t stop = min64(i + DRAWN_TOGETHER, t->count);
+        for (int64_t k = i; k < stop; k += LINE) prefetch_at(source, k);
         noise.out = draws + i;
         FK_NAME_F32(fk_normals)(&noise, t->at + i, t->at + stop);
     }
@@ -104,11 +115,13 @@ static void prepare_source(const fk_gain_job *job, const gain_tile *t, int64_t b
     for (int64_t i = 0; i < t->count; i++) data[i] = given[i] - std[i] * (share * data[i]);
 }
 
-static void form_innovation(const fk_gain_job *job, const gain_tile *t, int64_t b, int64_t j) {
+/* v of one source and member: in the tile, unless it is the source itself and stays intact. */
+static const real *innovation(const fk_gain_job *job, const gain_tile *t, int64_t b, int64_t j) {
     real *restrict v = t->innovation + b * t->tile;
     const real *source = member(job->sources[b], j) + t->at;
     const real *data = t->data + b * t->tile, *std = t->std + b * t->tile;
     if (!job->data) {
+        if (job->source_count == 1 && job->target_count == 1) return source;
         memcpy(v, source, (size_t)t->count * sizeof(real));
     } else if (!job->key) {
         for (int64_t i = 0; i < t->count; i++) v[i] = data[i] - source[i];
@@ -116,28 +129,44 @@ static void form_innovation(const fk_gain_job *job, const gain_tile *t, int64_t 
         const float *draws = t->draws + (b * job->members + j) * t->tile;
         for (int64_t i = 0; i < t->count; i++) v[i] = data[i] + std[i] * draws[i] - source[i];
     }
+    return v;
 }
 
-static void add_gain(const real *gain, const real *v, int64_t pairs, int64_t at, int64_t count,
-                     real *restrict out) {
-    const real *g = gain + at;
-    if (pairs < 0) {
-        for (int64_t i = 0; i < count; i++) out[i] += g[i] * v[i];
-        return;
+/* Shuffles of interleaved complex numbers: one part twice; and from x and −x, i·x. */
+#define PART(s, i) (i - i % 2 + s)
+#define TIMES_I(s, i) (i % 2 ? i - 1 : LANES + i + 1)
+
+/* out = gain·v, or += with `add`, for the tile's coefficients. `v` may be `out`. */
+INLINE void multiply(const real *gain, const real *v, int64_t pairs, const gain_tile *t, int add,
+                     real *out) {
+    const int64_t paired = complex_part(pairs, t->at, t->count), count = t->count;
+    int64_t i = 0;
+    for (; i + LANES <= paired; i += LANES) {
+        const vreal g = v_load(gain + t->at + i), x = v_load(v + i);
+        const vreal turned = SHUFFLE(x, -x, TIMES_I, 0);
+        const vreal product = SHUFFLE(g, g, PART, 0) * x + SHUFFLE(g, g, PART, 1) * turned;
+        v_store(out + i, add ? v_load(out + i) + product : product);
     }
-    const int64_t paired = complex_part(pairs, at, count);
-    for (int64_t i = 0; i < paired; i += 2) {
-        out[i] += g[i] * v[i] - g[i + 1] * v[i + 1];
-        out[i + 1] += g[i] * v[i + 1] + g[i + 1] * v[i];
+    for (; i < paired; i += 2) {
+        const real *g = gain + t->at + i;
+        const real re = g[0] * v[i] - g[1] * v[i + 1], im = g[0] * v[i + 1] + g[1] * v[i];
+        out[i] = add ? out[i] + re : re, out[i + 1] = add ? out[i + 1] + im : im;
     }
-    for (int64_t i = paired; i < count; i++) out[i] += gain[real_mode(pairs, at + i)] * v[i];
+    for (; pairs < 0 && i + LANES <= count; i += LANES) {
+        const vreal g = v_load(gain + t->at + i), x = v_load(v + i);
+        v_store(out + i, add ? v_load(out + i) + g * x : g * x);
+    }
+    for (; i < count; i++) {
+        const real g = gain[pairs < 0 ? t->at + i : real_mode(pairs, t->at + i)];
+        out[i] = add ? out[i] + g * v[i] : g * v[i];
+    }
 }
 
 int FK_NAME(fk_mode_gain)(const fk_gain_job *job, int64_t start, int64_t stop) {
     const int64_t sources = job->source_count, draws = job->key ? sources * job->members : 0;
     const int64_t factors = job->pairs < 0 ? job->size : real_mode(job->pairs, job->size);
     const int64_t cached = CACHED_DRAWS / (draws + sources) + 1;
-    const int64_t tile = min64(TILE, round_up(cached, FK_NORMALS_BLOCK));
+    const int64_t tile = min64(TILE, round_up(cached, DRAWN_TOGETHER));
     real *memory = scratch_alloc((size_t)tile * ((size_t)sources * 3 * sizeof(real) +
                                                  (size_t)draws * sizeof(float)));
     if (!memory) return FK_NO_MEMORY;
@@ -147,13 +176,15 @@ int FK_NAME(fk_mode_gain)(const fk_gain_job *job, int64_t start, int64_t stop) {
                              memory + 2 * each, (float *)(memory + 3 * each)};
         for (int64_t b = 0; job->data && b < sources; b++) prepare_source(job, &t, b);
         for (int64_t j = 0; j < job->members; j++) {
-            for (int64_t b = 0; b < sources; b++) form_innovation(job, &t, b, j);
+            const real *first = innovation(job, &t, 0, j);
+            for (int64_t b = 1; b < sources; b++) innovation(job, &t, b, j);
             for (int64_t a = 0; a < job->target_count; a++) {
                 real *out = member(job->targets[a], j) + at;
-                if (!job->add) memset(out, 0, (size_t)t.count * sizeof(real));
-                for (int64_t b = 0; b < sources; b++)
-                    add_gain((const real *)job->gains + (a * sources + b) * factors,
-                             t.innovation + b * tile, job->pairs, at, t.count, out);
+                for (int64_t b = 0; b < sources; b++) {
+                    const real *gain = (const real *)job->gains + (a * sources + b) * factors;
+                    if (b || job->add) multiply(gain, first + b * tile, job->pairs, &t, 1, out);
+                    else multiply(gain, first, job->pairs, &t, 0, out);
+                }
             }
         }
     }

@@ -71,6 +71,25 @@ def test_several_layers_are_observed_at_once(basis, shape, cross, rng):
 
 
 @pytest.mark.kernel
+@pytest.mark.parametrize("basis", ["dct", "fft", "db2"])
+@pytest.mark.parametrize("kind", ["perturbed", "sqrt", "gap"])
+@pytest.mark.parametrize("observed", [1, 2])
+def test_a_layer_is_analysed_alike_among_few_layers_and_many(basis, kind, observed, rng):
+    x, y = plain.correlated_members(rng, 5, 12, (9, 14)), rng.standard_normal((9, 14))
+    x[:, 7], y[0, 0] = 3.0, np.nan if kind == "gap" else 0
+    sets = [fe.FieldObs(y, 0.5, level=k) for k in range(observed)]
+    method = fe.SpectralEnKF(basis, update="sqrt" if kind == "sqrt" else "perturbed")
+    few, many, threaded = (
+        fe.analyze(own, sets, method, grid=fe.Grid(y.shape), rng=3, threads=threads)
+        for own, threads in ((x[:, :3], 1), (x, 1), (x, 3))
+    )
+    assert_allclose(many.ensemble[:, :3], few.ensemble, 0, 1e-13)
+    assert_array_equal(many.ensemble, threaded.ensemble)
+    (spread,) = many.diagnostics.spread_after.values()
+    assert_allclose(spread**2, many.ensemble.var(axis=0, ddof=1).mean(), 1e-12)
+
+
+@pytest.mark.kernel
 @every_basis
 @every_shape
 @pytest.mark.parametrize("levels", [[1], [0, 2]])

@@ -171,7 +171,7 @@ def _fit(
 def _as_given(mean: Array, located: Array | None, shape: tuple[int, ...]) -> Array:
     if located is None:
         # A view of one layer would keep the moments of all layers alive.
-        is_part = isinstance(mean.base, np.ndarray) and mean.base.nbytes > 3 * mean.nbytes + 64
+        is_part = isinstance(mean.base, np.ndarray) and mean.base.nbytes > 3 * mean.nbytes + 4096
         return (mean.copy() if is_part else mean).reshape(shape)
     whole = np.full(shape, np.nan)
     whole[located] = mean

@@ -59,7 +59,7 @@ class Basis(ABC):
     def _task(self, count: int, threads: int) -> int:
         """A few batches where the threads still have several tasks each. No bit depends on it."""
         batch = self.batch
-        most = max(batch, 4 * _VALUES_PER_TASK // self.size)
+        most = max(batch, 16 * _VALUES_PER_TASK // self.size)
         return most if threads == 1 else min(most, max(batch, count // (4 * threads)))
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Basis(ABC):
         moving_average(modes.reshape(self.shape), width, periodic=False)
 
     def empty_modes(self, *leading: int) -> Array:
-        return np.empty((*leading, self.size))
+        return empty_aligned((*leading, self.size), np.float64)
 
     def to_modes(self, per_mode: Array) -> Array:
         """A real array in the public layout as a mode array."""

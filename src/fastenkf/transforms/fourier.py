@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf.transforms import long_rows
 from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.fourier_tables import Kind, plan
@@ -26,6 +26,15 @@ class _Axis(NamedTuple):
     length: int
     lines: int
     are_rows: bool
+
+
+class _HalfSpectrum(NamedTuple):
+    """The spectrum, less the columns of conjugates that lie too far away to be averaged in."""
+
+    shape: tuple[int, ...]
+    edges: Array  # the flat places of the edges' modes
+    mirrored: Array  # the modes whose conjugates are in it
+    mirrors: Array  # and the places of those
 
 
 class _AxisByAxis(Basis):
@@ -99,6 +108,7 @@ class Fourier(_AxisByAxis):
         self.pairs = inner_pairs + self._edge_count * edge_pairs
         # The edges' coefficients follow the others, the complex ones first.
         is_real = np.tile(np.arange(math.prod(leading)) >= 2 * edge_pairs, self._edge_count)
+        self._halves: dict[int, _HalfSpectrum] = {}
         self._edge_places = 2 * inner_pairs + np.argsort(np.argsort(is_real, kind="stable"))
 
     def _transform(
@@ -133,15 +143,38 @@ class Fourier(_AxisByAxis):
         return flat[np.ix_(*(-np.arange(n) % n for n in self.shape))].ravel()[self._own]
 
     def smooth(self, modes: Array, width: int) -> None:
-        full = np.empty(self.size)
+        if width == 1:
+            return
+        half = self._halves.get(width) or self._half_spectrum(width // 2)
+        self._halves = {width: half}
+        rows, inner = self._rows.lines, (self._rows.length - 1) // 2
         for part, sign in ((modes.real, 1), (modes.imag, -1)):
-            if width > 1 and part.any():
-                full[self._conjugate], full[self._own] = sign * part, part
-                moving_average(full.reshape(self.shape), width, periodic=True)
-                part[...] = full[self._own]
+            if part[: self._rows.length].any() or part.any():
+                spectrum = np.empty(half.shape)
+                flat, middle = spectrum.ravel(), spectrum.reshape(rows, -1)[:, 1 : 1 + inner]
+                paired, edges = part[: middle.size].reshape(middle.shape), part[middle.size :]
+                flat[half.mirrors] = sign * part[half.mirrored]
+                middle[...], flat[half.edges] = paired, edges
+                moving_average(spectrum, width, periodic=True)
+                paired[...], edges[...] = middle, flat[half.edges]
+
+    def _half_spectrum(self, reach: int) -> _HalfSpectrum:
+        length, inner = self._rows.length, self._rows.lines * ((self._rows.length - 1) // 2)
+        last = length // 2 + reach
+        cut = max(0, length - reach - 1 - last)  # columns after `last` that no window reaches
+
+        def places(flat: Array) -> Array:
+            row, column = np.divmod(flat.astype(np.intp), length)
+            return row * (length - cut) + column - cut * (column > last)
+
+        columns = self._conjugate % length
+        mirrored = np.flatnonzero((columns <= last) | (columns > last + cut))
+        shape = (*[n for n in self.shape if n > 1][:-1], length - cut)
+        mirrors = places(self._conjugate[mirrored])
+        return _HalfSpectrum(shape, places(self._own[inner:]), mirrored, mirrors)
 
     def empty_modes(self, *leading: int) -> Array:
-        return np.empty((*leading, len(self._own)), complex)
+        return empty_aligned((*leading, self.size - self.pairs), complex)
 
     def to_modes(self, per_mode: Array) -> Array:
         # The error of a real field has equal variance in conjugate modes.

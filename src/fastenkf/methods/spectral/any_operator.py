@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.limits import require_memory
+from fastenkf._support.parallel import map_ranges
 from fastenkf._support.statistics import draw_key, normals
 from fastenkf.methods.base import KeepForecast, Update
 from fastenkf.methods.problem import Observed, Problem
@@ -23,6 +24,7 @@ from fastenkf.methods.spectral.layers import (
     error_modes,
     layer_spans,
     mode_covariances,
+    share_threads,
     split_layers,
 )
 from fastenkf.methods.spectral.settings import SpectralSettings
@@ -80,18 +82,24 @@ class AnyOperatorUpdate(Update):
 
     def apply(self, blocks: Sequence[Block]) -> None:
         bases = shifted_bases(self.settings.basis, self.shape)
-        for layer in split_layers(blocks).values():
-            if layer.varies and (self.settings.cross_covariance or layer.key in self.observed):
-                covariances = [self._covariance(layer, k, basis) for k, basis in enumerate(bases)]
-                add_increments(layer, bases, covariances, self.sources, self.threads)
-            else:
-                layer.keep_forecast()
+        layers = list(split_layers(blocks, to_analyse=True).values())
+        outer, inner = share_threads(self.threads, self.z[0][0], len(layers))
 
-    def _covariance(self, layer: Layer, shift: int, basis: Basis) -> Array:
+        def update(start: int, stop: int) -> None:
+            for layer in layers[start:stop]:
+                if layer.varies and (self.settings.cross_covariance or layer.key in self.observed):
+                    found = [self._covariance(layer, *one, inner) for one in enumerate(bases)]
+                    add_increments(layer, bases, found, self.sources, inner)
+                else:
+                    layer.keep_forecast()
+
+        map_ranges(update, len(layers), 1, outer)
+
+    def _covariance(self, layer: Layer, shift: int, basis: Basis, threads: int) -> Array:
         if self.between is not None and layer.key in self.observed:
             return self.between[shift][self.observed.index(layer.key)][None]
-        own = [deviations(basis, layer, self.threads)]
-        found = mode_covariances(basis, own, self.z[shift], self.settings.smoothing, self.threads)
+        own = [deviations(basis, layer, threads)]
+        found = mode_covariances(basis, own, self.z[shift], self.settings.smoothing, threads)
         if not self.settings.cross_covariance:
             found[:, [key != layer.key for key in self.observed]] = 0
         return found
@@ -142,8 +150,10 @@ def add_increments(
 ) -> None:
     members = layer.forecast
     for basis, covariance, own in zip(bases, covariances, sources, strict=True):
-        increments = np.empty(members.shape)
+        increments = empty_aligned(members.shape, np.float64)
         apply_gains(basis, covariance, own, [increments], threads)
         basis.inverse(increments, threads=threads)
-        members = np.add(increments, members, out=increments)
-    layer.analysis[...] = members
+        members = np.add(
+            increments, members, out=layer.analysis if basis is bases[-1] else increments
+        )
+    layer.finish(threads)

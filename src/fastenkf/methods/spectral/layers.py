@@ -11,14 +11,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fastenkf._kernels import spectral as kernels
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.parallel import map_ranges
+from fastenkf._support.statistics import Moments, empty_moments, write_moments
 from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.problem import Observed
 from fastenkf.methods.state import Block
 from fastenkf.transforms.basis import Basis
 
 _COEFFICIENTS_PER_TASK = 1 << 14
+_SMALL_LAYER = 1 << 19  # values of all members
 
 
 LayerKey: TypeAlias = tuple[int, int]  # the numbers of a variable and of one of its layers
@@ -33,19 +35,30 @@ class Layer:
     analysis: Array
     mean: Array  # (points,)
     varies: bool  # whether the members differ anywhere
+    analysed: Moments | None = None  # where `finish` puts the moments of the analysis
 
     def keep_forecast(self) -> None:
         self.analysis[...] = self.forecast
+        self.finish()
+
+    def finish(self, threads: int = 1) -> None:
+        """Measure the analysis while it is in the cache."""
+        if self.analysed is not None:
+            write_moments(self.analysis, self.analysed, threads)
 
 
-def split_layers(blocks: Iterable[Block]) -> dict[LayerKey, Layer]:
+def split_layers(blocks: Iterable[Block], *, to_analyse: bool = False) -> dict[LayerKey, Layer]:
+    """Each layer that is there `to_analyse` must be finished."""
     layers = {}
     for block in blocks:
-        largest = block.moments.variance.max(axis=1)
+        largest, found = block.moments.variance.max(axis=1).tolist(), None
+        if to_analyse and len(largest) > 1:
+            found = block.analysed = empty_moments(block.region.shape)
         for k, number in enumerate(block.region.layers.tolist()):
             key, mean = (block.region.variable.number, number), block.moments.mean[k]
             values = block.forecast[:, k], block.analysis[:, k]
-            layers[key] = Layer(key, *values, mean, bool(largest[k]))
+            analysed = None if found is None else Moments(found.mean[k], found.variance[k])
+            layers[key] = Layer(key, *values, mean, bool(largest[k]), analysed)
     return layers
 
 
@@ -59,10 +72,16 @@ def read_layers(forecast: Forecast, keys: Iterable[LayerKey]) -> dict[LayerKey, 
     return split_layers(map(forecast.read, regions))
 
 
+def share_threads(threads: int, members: Array, layers: int) -> tuple[int, int]:
+    """How many threads take whole layers like `members`, and how many work within each."""
+    return (threads, 1) if members.size < _SMALL_LAYER and layers > 1 else (1, threads)
+
+
 def deviations(basis: Basis, layer: Layer, threads: int, dtype: Any = np.float64) -> Array:
     """The coefficients of the layer's deviations."""
-    values = layer.forecast.astype(dtype, copy=False)
-    coefficients = np.empty(values.shape, dtype)
+    values, coefficients = layer.forecast, empty_aligned(layer.forecast.shape, dtype)
+    if values.dtype != dtype:
+        coefficients[...], values = values, coefficients
     basis.forward(values, coefficients, layer.mean, threads)
     return coefficients
 
@@ -89,17 +108,18 @@ def error_modes(observed: Observed, basis: Basis) -> Array:
 
 
 def mode_covariances(
-    basis: Basis, rows: Sequence[Array], columns: Sequence[Array], smoothing: int, threads: int
-) -> Array:
+    basis: Basis, rows: Sequence[Array], columns: Sequence[Array], smoothing: int, threads: int,
+    out: Array | None = None,
+) -> Array:  # fmt: skip
     """The smoothed d_ab, `(rows, columns, modes)`, from the coefficients of deviations."""
-    covariances = basis.empty_modes(len(rows), len(columns))
+    covariances = basis.empty_modes(len(rows), len(columns)) if out is None else out
     for a, row in enumerate(rows):
         for b, column in enumerate(columns):
             if rows is columns and b < a:
                 covariances[a, b] = covariances[b, a].conj()
                 continue
-            out = covariances[a, b].view(np.float64)
-            task = partial(kernels.covariance, row, column, basis.pairs, out)
+            factors = covariances[a, b].view(np.float64)
+            task = partial(kernels.covariance, row, column, basis.pairs, factors)
             map_ranges(task, basis.size, _COEFFICIENTS_PER_TASK, threads)
             basis.smooth(covariances[a, b], smoothing)
     return covariances
@@ -122,8 +142,10 @@ def apply_gains(
     targets: Sequence[Array],
     threads: int = 1,
     data: Data | None = None,
+    *,
+    add: bool = False,
 ) -> None:
-    """Set target a to Σ_b gains[a, b]·source b; with `data`, add the gain on the innovations."""
+    """Set target a to Σ_b gains[a, b]·source b, or `add` that. `data` makes them innovations."""
     dtype = sources[0].dtype
     factors = np.ascontiguousarray(
         gains, np.result_type(dtype, np.complex64 if basis.pairs >= 0 else dtype)
@@ -131,7 +153,7 @@ def apply_gains(
     coefficients, std, key, center, first_member = data or (None, None, None, False, 0)
     task = partial(
         kernels.gain, factors.view(dtype), list(sources), list(targets), basis.pairs,
-        data is not None, coefficients, std, key, first_member, center,
+        add, coefficients, std, key, first_member, center,
     )  # fmt: skip
     map_ranges(task, basis.size, _COEFFICIENTS_PER_TASK, threads)
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.limits import require_memory
 from fastenkf._support.parallel import map_ranges
 from fastenkf._support.statistics import draw_key
@@ -38,6 +38,7 @@ from fastenkf.methods.spectral.layers import (
     layer_spans,
     mode_covariances,
     read_layers,
+    share_threads,
     split_layers,
 )
 from fastenkf.methods.spectral.settings import SpectralSettings
@@ -46,8 +47,8 @@ from fastenkf.observations.operators import Selection
 from fastenkf.transforms.basis import Basis
 from fastenkf.transforms.choice import shifted_bases
 
-# Below this many values in a layer's ensemble, threads take whole layers.
-_SMALL_LAYER = 1 << 19
+# With this many layers for each source, the innovations are worth their memory.
+_MANY_LAYERS = 4
 
 
 @dataclass(eq=False)
@@ -119,22 +120,25 @@ class WholeFields(Update):
         return _SolvedFields(self._settings, self._basis.shape, solutions, self._threads)
 
     def apply(self, blocks: Sequence[Block]) -> None:
-        basis, threads, layers = self._basis, self._threads, split_layers(blocks)
+        basis, threads = self._basis, self._threads
+        layers = split_layers(blocks, to_analyse=True)
         keys = dict.fromkeys(source.layer.key for group, _ in self._groups for source in group)
         observed = [layers.pop(key) for key in keys]
-        with _in_precision(observed, self._dtype):
+        with _analysing(observed, self._dtype, threads):
             for layer in observed:
                 basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
             z = {layer.key: layer.analysis for layer in observed}
             solved = self._solutions(z)
-            solutions = [solution for solution, _ in solved]
-            _SolvedFields(self._settings, basis.shape, solutions, threads).update(layers.values())
+            if layers:
+                solutions = [solution for solution, _ in solved]
+                others = _SolvedFields(self._settings, basis.shape, solutions, threads)
+                others.update(layers.values())
             for solution, between in solved:
                 own = list(dict.fromkeys(solution.observed))
                 if len(own) < len(solution.observed):
                     between = between[[solution.observed.index(key) for key in own]]
                 gains, targets = times(between, solution.weights), [z[key] for key in own]
-                apply_gains(basis, gains, solution.z, targets, threads, solution.data)
+                apply_gains(basis, gains, solution.z, targets, threads, solution.data, add=True)
             for layer in observed:
                 basis.inverse(layer.analysis, layer.mean, threads)
 
@@ -143,9 +147,10 @@ class WholeFields(Update):
         basis, settings, solved, dfs = self._basis, self._settings, [], [0.0] * self._sets
         for group, key in self._groups:
             own = [z[source.layer.key] for source in group]
-            between = mode_covariances(basis, own, own, settings.smoothing, self._threads)
+            between, weights = basis.empty_modes(2, len(own), len(own))  # as one, for huge pages
+            mode_covariances(basis, own, own, settings.smoothing, self._threads, between)
             weights, data, signal = solve_modes(
-                basis, between, group, self._dtype, key, settings.center
+                basis, between, weights, group, self._dtype, key, settings.center
             )
             solved.append(
                 (_Solution([one.layer.key for one in group], own, weights, data), between)
@@ -164,7 +169,7 @@ class _SolvedFields(Update):
     threads: int
 
     def apply(self, blocks: Sequence[Block]) -> None:
-        self.update(split_layers(blocks).values())
+        self.update(split_layers(blocks, to_analyse=True).values())
 
     def update(self, layers: Iterable[Layer]) -> None:
         waiting = dict.fromkeys(layers)
@@ -181,63 +186,84 @@ class _SolvedFields(Update):
 
     def _update(self, layers: Sequence[Layer], solution: _Solution) -> None:
         (basis,), (_, z, weights, data) = shifted_bases(self.settings.basis, self.shape), solution
-        outer, inner = (self.threads, 1) if z[0].size < _SMALL_LAYER else (1, self.threads)
+        outer, inner = share_threads(self.threads, z[0], len(layers))
+        # Layers go in groups that share the drawing of the noise, while their gains stay small.
+        # With the noise drawn beforehand they go one by one, and each stays in the cache.
+        group = max(len(z), len(z[0]) // 8, math.isqrt(len(layers)))
+        is_drawn = len(layers) >= _MANY_LAYERS * len(z)
+        sources = _innovations(basis, solution, self.threads) if is_drawn else z
 
         def update(start: int, stop: int) -> None:
-            with _in_precision(own := layers[start:stop], z[0].dtype):
+            with _analysing(own := layers[start:stop], z[0].dtype, inner):
                 for layer in own:
                     basis.forward(layer.forecast, layer.analysis, layer.mean, inner)
                 targets = [layer.analysis for layer in own]
                 covariances = mode_covariances(basis, targets, z, self.settings.smoothing, inner)
-                apply_gains(basis, times(covariances, weights), z, targets, inner, data)
+                gains = times(covariances, weights)
+                apply_gains(
+                    basis, gains, sources, targets, inner, None if is_drawn else data, add=True
+                )
                 for layer in own:
                     basis.inverse(layer.analysis, layer.mean, inner)
 
-        # Layers go in groups that share the drawing of the noise, while their gains stay small.
-        group = max(len(z), len(z[0]) // 8, math.isqrt(len(layers)))
-        map_ranges(update, len(layers), group, outer)
+        map_ranges(update, len(layers), 1 if is_drawn else group, outer)
+
+
+def _innovations(basis: Basis, solution: _Solution, threads: int) -> list[Array]:
+    """F(y − x̄) + εʲ − zʲ for each source."""
+    z = solution.z
+    found = list(empty_aligned((len(z), *z[0].shape), z[0].dtype, staggered=True))
+    identity = np.broadcast_to(np.eye(len(z))[..., None], solution.weights.shape)
+    apply_gains(basis, identity, z, found, threads, solution.data)
+    return found
 
 
 @contextmanager
-def _in_precision(layers: Sequence[Layer], dtype: np.dtype) -> Iterator[None]:
-    """Lend arrays of this type to the layers that have another."""
+def _analysing(layers: Sequence[Layer], dtype: np.dtype, threads: int) -> Iterator[None]:
+    """Lend arrays of this type to the layers that have another, and finish them all."""
     homes = {layer: layer.analysis for layer in layers if layer.forecast.dtype != dtype}
     for layer in homes:
         layer.forecast = layer.analysis = layer.forecast.astype(dtype)
     yield
     for layer, home in homes.items():
-        home[...] = layer.analysis
+        home[...], layer.analysis = layer.analysis, home
+    for layer in layers:
+        layer.finish(threads)
 
 
 def solve_modes(
     basis: Basis,
     between: Array,
+    weights: Array,
     sources: Sequence[Source],
     dtype: np.dtype,
     key: Array | None,
     center: bool,
 ) -> tuple[Array, Data, list[float]]:
-    """From B: the weights that turn d_ab into gains, the data, and the degrees of freedom."""
-    errors = np.array(np.broadcast_arrays(*(source.error for source in sources)))
-    coefficients = np.empty((len(sources), 1, basis.size))
-    for source, row in zip(sources, coefficients, strict=True):
+    """From B: the weights that turn d_ab into gains, the data, and the degrees of freedom.
+
+    `weights` is an empty array like B.
+    """
+    errors = [source.error for source in sources]
+    coefficients = np.empty((len(sources), 1, basis.size), dtype)
+    for b, (source, row) in enumerate(zip(sources, coefficients, strict=True)):
         # The members lost the mean as rounded to their precision, so the data must too.
-        basis.forward(source.values[None], row, source.layer.mean.astype(dtype, copy=False))
-    weights = between.copy()
-    for b, error in enumerate(errors):
-        weights[b, b] += error
+        row[0] = source.layer.mean
+        basis.forward(np.subtract(source.values, row, out=row), row)
+        weights[b, :b], weights[b, b + 1 :] = between[b, :b], between[b, b + 1 :]
+        np.add(between[b, b], source.error, out=weights[b, b])
     invert_modes(weights)
     dfs = np.einsum("abk,bak->a", between, weights).real
     if basis.pairs > 0:  # these modes stand for two
         dfs += np.einsum(
             "abk,bak->a", between[..., : basis.pairs], weights[..., : basis.pairs]
         ).real
-    std = np.sqrt(errors)
+    std = np.sqrt(errors if len(errors) == 1 else np.broadcast_arrays(*errors))
     if key is None:
         weights, boost = _square_root(between, std)
         apply_gains(basis, boost, list(coefficients), list(coefficients))
     std = std if std.shape[1] == 1 else basis.per_coefficient(std)
-    data = Data(coefficients[:, 0].astype(dtype, copy=False), std.astype(dtype), key, center)
+    data = Data(coefficients[:, 0], std.astype(dtype), key, center)
     return weights, data, dfs.tolist()
 
 
