@@ -68,6 +68,17 @@ def test_soundings_correct_the_stored_variables_alike_in_memory_and_in_dask(
         assert_allclose(lazy[name], field, rtol=1e-5, atol=1e-3 * float(field.std()), err_msg=name)
 
 
+@pytest.mark.parametrize("method", [fe.SpectralEnKF(), LOCAL], ids=named)
+def test_reading_only_the_layers_of_the_stations_changes_nothing(
+    members, soundings, method, monkeypatch
+):
+    expected = fe.analyze(members, soundings, method, rng=0)
+    monkeypatch.setattr("fastenkf.analysis.computed._MOST_VALUES", 2000)
+    found = fe.analyze(members, soundings, method, rng=0)
+    assert found.ensemble.equals(expected.ensemble)
+    assert repr(found) == repr(expected)
+
+
 def test_the_mean_obeys_the_dense_kalman_equations(members, soundings):
     predicted = np.hstack(fe.predict(members, soundings[:3]))
     values = np.concatenate([one.values for one in soundings[:3]])

@@ -233,6 +233,26 @@ def test_the_form_of_the_dataset_does_not_matter(members, name):
         assert_allclose(fe.predict(form, stations), expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("form", ["plain", "shared", "lazy", "holed"])
+@pytest.mark.parametrize(
+    ("units", "ends"), [("hPa", (200, 1020)), ("m", (0, 11e3)), (None, (-1, 8))]
+)
+def test_many_stations_read_only_their_own_layers(members, rng, monkeypatch, form, units, ends):
+    shift = xr.DataArray(np.float32([-1, 0, 0, 2]), dims="member")  # of more than a layer
+    given = members.assign(P=members.P - 7e3 * shift, PH=members.PH + 8e3 * shift)
+    given = {
+        "plain": given,
+        "shared": given.assign(PB=given.PB[0], PHB=given.PHB[0]),
+        "lazy": given.chunk(bottom_top=3),
+        "holed": given.assign(P=given.P.where(given.bottom_top + given.west_east != 3)),
+    }[form]
+    nodes, level = rng.integers(0, [NY, NX], (60, 2)).T, rng.uniform(*ends, 60)
+    expected = predict(given, "eastward_wind", level, units, nodes)
+    monkeypatch.setattr("fastenkf.analysis.computed._MOST_VALUES", 1500)
+    assert_allclose(predict(given, "eastward_wind", level, units, nodes), expected, rtol=1e-12)
+    assert 20 < np.isfinite(expected[0]).sum() < 60
+
+
 def test_what_cannot_be_computed_is_refused_by_name(members):
     with pytest.raises(fe.InputError, match="PB"):
         predict(members.drop_vars("PB"), "air_temperature", 700, "hPa")

@@ -70,6 +70,8 @@ def bind(
             with _blaming(number, given):
                 drop(status.ravel(), ~own.locate(layering), Status.OUTSIDE)
             placed.operator, placed.seen = Linear({own.variable.number: own.rows}), own.seen
+        elif placed.computed:
+            placed.operator = Opaque(None, placed.computed.columns(engine, treatments.scales))
         elif isinstance(placed.operator, Opaque):
             placed.operator = _on_physical(placed.operator, treatments.scales)
     engine.prefetch(merge_columns(placed.operator.columns for _, _, placed in found))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,12 @@ from fastenkf.analysis.scales import Logarithm, Scale, physical
 from fastenkf.containers import Container
 from fastenkf.containers.conventions import Quantity
 from fastenkf.methods.forecast import Forecast
+from fastenkf.methods.state import length
 from fastenkf.observations.levels import SeenLevels
-from fastenkf.observations.operators import Linear, Opaque
+from fastenkf.observations.operators import Columns, Linear, Opaque
+
+# Stations whose whole columns hold more values than this first find their layers, in pieces.
+_MOST_VALUES = 1 << 22
 
 
 class Computed:
@@ -36,6 +41,13 @@ class Computed:
         self.probe = quantity.place(coords, levels, seen.at_surface, kind, container.fields)
         self._name, self._quantity = name, quantity
         self.seen, self._container = surface if quantity.is_surface else seen, container
+
+    def columns(self, forecast: Forecast, scales: dict[int, Scale]) -> Columns:
+        """What `meet` needs of the forecast."""
+        count = sum(map(length, self.probe.columns.values()))
+        if count * forecast.variables[0].members > _MOST_VALUES:
+            self.probe.narrow(partial(_extremes, forecast, scales))
+        return self.probe.columns
 
     def meet(
         self, forecast: Forecast, scales: dict[int, Scale], values: Array
@@ -63,6 +75,21 @@ class Computed:
                 f"{high:g}, but its values lie from {known.min():g} to {known.max():g}",
                 argument="values",
             )
+
+
+def _extremes(
+    forecast: Forecast, scales: dict[int, Scale], number: int, columns: Array
+) -> Array | None:
+    if number in scales:
+        return None
+    found, step = [], max(1, _MOST_VALUES // forecast.variables[number].members)
+    for start in range(0, len(columns), step):
+        block, at = forecast.locate(number, columns[start : start + step])
+        if block.masked is not None and block.masked.ravel()[at].any():
+            return None
+        values = block.forecast.reshape(len(block.forecast), -1)[:, at]
+        found.append([values.min(axis=0), values.max(axis=0)])
+    return np.concatenate(found, axis=1)
 
 
 def _on_scales(tangent: Linear, forecast: Forecast, scales: Mapping[int, Scale]) -> Linear:

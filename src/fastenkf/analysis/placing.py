@@ -52,7 +52,7 @@ def place(
     if isinstance(given, PointObs) and given.variable and given.variable in quantities:
         coords = _read_coords(given.coords, variables[0].grid, status)
         computed = Computed(given.variable, quantities[given.variable], container, coords, seen)
-        return Placed(Opaque(None, computed.probe.columns), coords, computed=computed)
+        return Placed(coords=coords, computed=computed)
     if isinstance(given, (FieldObs, PointObs)):
         variable = _find_variable(given.variable, variables, list(quantities))
         vertical = Vertical() if seen is None else container.vertical(variable.name)

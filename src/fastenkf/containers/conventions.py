@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 # How a file gives its observations' levels; None if it gives none.
 LevelGiven: TypeAlias = Literal["pressure", "length", "surface", "index"] | None
 MaskedAt: TypeAlias = Callable[[int, Array], Array | None]
+# The members' least and greatest of some values `(2, n)`; None if any is masked.
+Extremes: TypeAlias = Callable[[int, Array], Array | None]
 
 
 class Met(NamedTuple):
@@ -37,6 +39,9 @@ class Probe(Protocol):
 
     @property
     def columns(self) -> Columns: ...
+
+    def narrow(self, extremes: Extremes) -> None:
+        """Cut `columns` from all layers to those that the stations need."""
 
     def meet(self, sample: Sampler, masked_at: MaskedAt, values: Array) -> Met:
         """Directions are predicted in the turn that is nearest to the observed `values`."""

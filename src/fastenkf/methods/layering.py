@@ -13,7 +13,7 @@ from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.state import Variable
 from fastenkf.observations.operators import Columns, Sampler
 
-_VALUES_PER_READ = 1 << 24
+_VALUES_PER_READ = 1 << 22
 
 
 @dataclass(eq=False)

@@ -6,6 +6,7 @@ An operator names the `columns` that it reads, as rising indices in each variabl
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -31,13 +32,17 @@ def sampler(state: Sequence[Array]) -> Sampler:
 
 def merge_columns(each: Iterable[Columns]) -> Columns:
     """All that several operators read."""
-    merged: Columns = {}
+    parts = defaultdict(list)
     for columns in each:
         for variable, index in columns.items():
-            if variable in merged:
-                index = np.union1d(np.r_[merged[variable]], np.r_[index])
-            merged[variable] = index
-    return merged
+            parts[variable].append(index)
+    return {k: own[0] if len(own) == 1 else _union(own) for k, own in parts.items()}
+
+
+def _union(rising: Sequence[slice | Array]) -> Array:
+    """A stable sort merges such runs, many times faster than `np.unique` finds their values."""
+    merged = np.sort(np.concatenate([np.r_[one] for one in rising]), kind="stable")
+    return merged[np.diff(merged, prepend=-1) != 0]
 
 
 @dataclass(frozen=True)

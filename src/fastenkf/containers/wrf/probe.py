@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 
 from fastenkf._support.arrays import Array
-from fastenkf.containers.conventions import MaskedAt, Met
+from fastenkf.containers.conventions import Extremes, MaskedAt, Met
 from fastenkf.containers.wrf.air import Read
 from fastenkf.containers.wrf.readings import Reading
 from fastenkf.containers.wrf.stations import Gather, Variable
@@ -34,6 +34,7 @@ class Site:
     reading: Reading
     levels: Array
     turn: Array | float
+    span: tuple[Array, Array] | None = None  # the least and greatest of each station's `layers`
 
     @property
     def state(self) -> Iterator[tuple[str, Gather, Variable]]:
@@ -56,7 +57,31 @@ class Site:
 
     def locate(self, fetched: _Fetched) -> tuple[Read, Array]:
         layers = self.reading.layers(partial(self.reader, fetched), self.levels, self.count)
+        layers = layers if self.span is None else np.clip(layers, *self.span)
         return self.reader(fetched, layers), layers
+
+    def narrowed(self, extremes: Extremes) -> Site:
+        """Reading only the layers around each station, with one to spare for the analysis.
+
+        Pressure and height rise with each of their terms, so the terms' extremes bound them.
+        """
+        ends = {}
+        for name in self.reading.level_terms:
+            gather = self.gathers[name]
+            if not isinstance(gather.source, Variable):
+                ends[name] = gather.source.take(gather.columns)[None]
+            elif (found := extremes(gather.source.number, gather.columns)) is not None:
+                ends[name] = found
+            else:
+                return self
+        with np.errstate(all="ignore"):
+            layers = self.locate(ends)[1]
+        low, high = layers.min(axis=0) - 1, layers.max(axis=0) + 1
+        gathers = {
+            name: one.narrowed(low, high + 1 + name.startswith("PH"))
+            for name, one in self.gathers.items()
+        }
+        return replace(self, gathers=gathers, span=(low, high))
 
 
 @dataclass(eq=False)
@@ -68,7 +93,10 @@ class Probe:
     any_variable: Variable  # the quantity itself may read only what all members share
     layered: str | None
 
-    @cached_property
+    def narrow(self, extremes: Extremes) -> None:
+        self.sites = [site.narrowed(extremes) for site in self.sites]
+
+    @property
     def columns(self) -> Columns:
         return merge_columns(
             {variable.number: gather.columns}
@@ -158,7 +186,8 @@ def _is_masked(site: Site, masked_at: MaskedAt) -> Array:
     found = np.zeros(len(site.rows), bool)
     for _, gather, variable in site.state:
         if (masked := masked_at(variable.number, gather.columns)) is not None:
-            in_column = np.asarray(masked.reshape(gather.layers, -1).any(axis=0))
+            in_column = np.zeros(len(gather.points), bool)
+            in_column[np.nonzero(gather.is_read)[1][masked]] = True
             found |= (in_column[gather.nodes] & (gather.weights > 1e-9)).any(axis=1)
     return found
 

@@ -43,6 +43,11 @@ class Reading:
         """Whether each station lies where the value can be trusted."""
         return np.ones(layers.shape, bool)
 
+    @property
+    def level_terms(self) -> list[str]:
+        """The stored variables that `layers` reads."""
+        return _terms(lambda read: self.layers(lambda _: read, np.ones(1), 2))
+
     @cached_property
     def terms(self) -> list[str]:
         """The stored variables that are read, also for a station near the ground."""

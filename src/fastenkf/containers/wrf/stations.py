@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,41 +38,60 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Gather:
-    """One stored variable at some stations: every layer, at the nodes around each."""
+    """One stored variable at some stations: some layers, at the nodes around each."""
 
     source: Variable | Array  # of the state, or else `(layers, points)` for all members
     points: Array  # rising
     nodes: Array  # (p, corners): places in `points`
     weights: Array  # (p, corners)
+    window: tuple[Array, Array] | None = None  # each station's first and last layer; else all
 
     @property
     def layers(self) -> int:
         return self.source.layers if isinstance(self.source, Variable) else len(self.source)
 
     @cached_property
+    def is_read(self) -> Array:
+        """`(layers, points)`"""
+        if self.window is None:
+            return np.ones((self.layers, len(self.points)), bool)
+        opened = np.zeros((self.layers + 1, len(self.points)), np.int32)
+        np.add.at(opened, (self.window[0][:, None], self.nodes), 1)
+        np.add.at(opened, (self.window[1][:, None] + 1, self.nodes), -1)
+        return opened.cumsum(axis=0, dtype=np.int32)[:-1] > 0
+
+    @cached_property
     def columns(self) -> Array:
-        assert isinstance(self.source, Variable)
-        return np.add.outer(np.arange(self.layers) * self.source.grid.size, self.points).ravel()
+        size = self.source.grid.size if isinstance(self.source, Variable) else self.source.shape[1]
+        layers, nodes = np.nonzero(self.is_read)
+        return layers * size + self.points[nodes]
 
     def fetch(self, sample: Sampler) -> Array:
-        """`(members or 1, layers, points)`."""
+        """`(members or 1, columns)`."""
         if not isinstance(self.source, Variable):
-            return self.source.take(self.points, axis=1)[None]
+            return self.source.take(self.columns)[None]
         values, at = sample(self.source.number, self.columns)
-        values = values[:, at] if isinstance(at, slice) else values.take(at, axis=1)
-        return np.ascontiguousarray(values).reshape(len(values), self.layers, -1)
+        return np.ascontiguousarray(values[:, at] if isinstance(at, slice) else values.take(at, 1))
+
+    def narrowed(self, first: Array, last: Array) -> Gather:
+        return replace(self, window=(self.within(first), self.within(last)))
 
     def within(self, layers: Array) -> Array:
-        return np.clip(layers, 0, self.layers - 1)
+        return np.clip(layers, *(self.window or (0, self.layers - 1)))
 
     def interpolate(self, fetched: Array, layers: Array) -> Array:
         """The value at each station in its layer, `(members or 1, p)`."""
-        first = np.arange(len(fetched))[:, None] * self.layers
-        rows = (first + self.within(layers)) * len(self.points)
-        total = np.zeros(rows.shape)
+        first = np.arange(len(fetched))[:, None] * fetched.shape[1]
+        rows = self.within(layers) * len(self.points)
+        total = np.zeros(np.broadcast_shapes(first.shape, rows.shape))
         for nodes, weights in zip(self.nodes.T, self.weights.T, strict=True):
-            total += weights * fetched.take(rows + nodes)
+            total += weights * fetched.take(first + self._places.take(rows + nodes))
         return total
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each of `is_read` lies among the `columns`."""
+        return self.is_read.cumsum(dtype=np.min_scalar_type(-self.is_read.size - 1)) - 1
 
 
 class Stations:
