@@ -70,7 +70,7 @@ typedef struct {
 
 FK_KERNEL(fk_local_update, fk_local_job)
 
-/* At each point, a row of members x gains (x − x⁰)·W; without `centred`, x·W. The point's W is
+/* At each point, the members x gain W·(x − x⁰); without `centred`, W·x. The point's W is
  * Σ share · matrices[slot] over its corners. Layers and matrices are in the variant's precision.
  * Items are points. */
 typedef struct {

@@ -1,12 +1,12 @@
-/* The update of a solved `local_system` as a matrix W per site: a row a of deviations gains a·W.
- * For centred deviations W's columns sum to zero, so that a may be measured from any origin. */
+/* The update of a solved `local_system` as a matrix W per site: a column a of deviations gains
+ * W·a. For centred deviations W's rows sum to zero, so that a may be measured from any origin. */
 #ifndef FK_LOCAL_WEIGHTS_H
 #define FK_LOCAL_WEIGHTS_H
 
 #include "common/shuffles.h"
 #include "local_rows.h"
 
-/* W = B (t(C) − I) Bᵀ + B m(C) Sᵀδ 1ᵀ, where B undoes the reflection of `fk_observations`. B is the
+/* Wᵀ = B (t(C) − I) Bᵀ + B m(C) Sᵀδ 1ᵀ, where B undoes the reflection of `fk_observations`. B is the
  * identity less a constant, above a constant row, so its products are sums of rows. */
 STEP void expand_function(const local_system *s, vreal *restrict out) {
     const int64_t members = s->members, rank = s->rank, stride = s->t.stride;
@@ -14,25 +14,26 @@ STEP void expand_function(const local_system *s, vreal *restrict out) {
     const real part = rank < members ? root * reflected_share(members) : 0;
     vreal *restrict sums = s->blocks[1], *restrict shift = s->blocks[2], total = {0};
     for (int64_t i = 0; i < rank; i++) {
-        s->function[i * stride + i] -= 1;
-        sums[i] = v_splat(0), shift[i] = s->mean_weights[i];
+        vreal *row = s->function + i * stride, sum = {0};
+        row[i] -= 1;
+        for (int64_t j = 0; j < rank; j++) sum += row[j];
+        sums[i] = sum, total += sum, shift[i] = s->mean_weights[i];
     }
-    for (int64_t i = 0; i < rank; i++)
-        for (int64_t j = 0; j < rank; j++) sums[j] += s->function[i * stride + j];
-    for (int64_t i = 0; i < rank; i++) total += sums[i];
     restore_members(s, shift, 1);
+    for (int64_t i = 0; i < rank && rank < members; i++) {
+        const vreal excess = sums[i] - part * total;
+        out[rank * members + i] = shift[i] - root * excess;
+        out[i * members + rank] = shift[rank] - root * excess;
+        shift[i] -= part * excess;
+    }
     for (int64_t i = 0; i < rank; i++) {
-        const vreal excess = sums[i] - part * total, own = shift[i] - part * excess;
-        const vreal *restrict row = s->function + i * stride;
-        for (int64_t j = 0; j < rank; j++) out[i * members + j] = row[j] + own - part * sums[j];
-        if (rank == members) continue;
-        out[i * members + rank] = shift[i] - root * excess;
-        out[rank * members + i] = shift[rank] - root * excess;
+        const vreal *restrict row = s->function + i * stride, own = part * sums[i];
+        for (int64_t j = 0; j < rank; j++) out[i * members + j] = row[j] + shift[j] - own;
     }
     if (rank < members) out[rank * members + rank] = shift[rank] + root * root * total;
 }
 
-/* Row i of W is the increment of unit vector i. */
+/* Column i of W is the increment of unit vector i. */
 STEP void analyse_unit_vectors(const local_system *s, vreal *out) {
     const int64_t members = s->members;
     const real mean = s->rank < members ? 1 / (real)members : 0;
@@ -44,7 +45,7 @@ STEP void analyse_unit_vectors(const local_system *s, vreal *out) {
         const vreal *analysed = analyse_and_rotate(s, WIDTH);
         for (int c = 0; c < count; c++)
             for (int64_t j = 0; j < members; j++)
-                out[(first + c) * members + j] = analysed[j * WIDTH + c] - ((j == first + c) - mean);
+                out[j * members + first + c] = analysed[j * WIDTH + c] - ((j == first + c) - mean);
     }
 }
 

@@ -55,15 +55,19 @@ class Lattice:
             nodes[:, alone], shares[:, alone] = points[alone], np.eye(len(nodes), 1)
         return nodes.T.copy(), shares.T.copy()
 
-    def patches(self, points: Array, cells: int) -> list[Array]:
-        """Places in `points`, in compact groups that span about this many cells each."""
+    def patches(self, points: Array, cells: int, by_cell: bool) -> list[Array]:
+        """Places in `points`, in compact groups that span about this many cells each.
+
+        Within a group they keep their order, or go cell by cell.
+        """
         side = max(4, round(cells ** (1 / len(self._axes))))
-        labels = np.zeros(len(points), np.int64)
+        labels = places = np.zeros(len(points), np.int64)
         for axis, at in zip(self._axes, np.unravel_index(points, self.grid.shape), strict=True):
             count = int(axis.cell.max()) + 1
             pieces = -(-count // side)
             labels = labels * pieces + (axis.cell * pieces // count)[at]
-        order = np.argsort(labels, kind="stable")
+            places = places * count + axis.cell[at] if by_cell else places
+        order = np.argsort(labels * self.grid.size + places, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 

@@ -39,6 +39,7 @@ class Sites:
     periods: tuple[float, ...]  # of the three axes; infinite where they do not wrap
     spherical: bool
     unstructured: bool  # consecutive points may be far apart
+    row_length: int = 0  # of a grid that has rows
 
     @classmethod
     def of(cls, grid: Grid, points: Array | None = None) -> Sites:
@@ -51,7 +52,8 @@ class Sites:
         else:
             coords = grid.coordinates(numbers)
         placed = cls.at_places(grid, coords.reshape(-1, coords.shape[-1]))
-        return cls(placed.positions, numbers, placed.periods, placed.spherical, is_mesh(grid))
+        row_length = grid.shape[-1] if len(grid.shape) > 1 else 0
+        return replace(placed, numbers=numbers, unstructured=is_mesh(grid), row_length=row_length)
 
     @classmethod
     def at_places(cls, grid: Grid, coords: Array) -> Sites:
@@ -78,9 +80,12 @@ class Sites:
 
     def visiting_order(self, wanted: Array | None) -> Array:
         """The points where `wanted`, or all, with close ones together."""
-        if not self.unstructured:
-            return np.arange(len(self)) if wanted is None else np.flatnonzero(wanted)
-        order = Tree(self.positions).order
+        if self.unstructured:
+            order = Tree(self.positions).order
+        elif self.row_length:
+            order = in_squares(self.numbers, self.row_length)
+        else:
+            order = np.arange(len(self))
         return order if wanted is None else order[wanted[order]]
 
     def search(self, searches: list[tuple[Tree, float]], taper: str) -> Reach:
@@ -93,6 +98,17 @@ class Sites:
     def unit(self) -> float:
         """The length of one in `positions`, in the units of a radius."""
         return EARTH_RADIUS_KM if self.spherical else 1.0
+
+
+def in_squares(numbers: Array, row_length: int, stride: int = 1) -> Array:
+    """An order of a grid's points that goes along bands of four rows, two columns at a time.
+
+    The 4, 8 or 16 points that are solved together then share most of their observations.
+    """
+    rows = numbers // row_length
+    columns = (numbers - rows * row_length + stride - 1) // stride
+    rows = (rows - rows[:1] + stride - 1) // stride
+    return np.argsort((rows >> 2) * row_length + (columns >> 1), kind="stable")
 
 
 def count_neighbours(reach: Reach, sites: Array, stratum: Strata = UNLIMITED) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fastenkf._kernels.local import Reach
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.parallel import map_ranges
 from fastenkf.localization.neighbours import NO_LEVEL, Sites, count_neighbours
 from fastenkf.methods.transform.observation_space import ObservationSpace
@@ -17,7 +17,7 @@ from fastenkf.methods.transform.solver import InPlace, Matrices, Solver
 from fastenkf.methods.transform.strata import Stratum, wanted_by, widest_type
 
 _BYTES_PER_TILE = 1 << 22  # of weights, which should stay in the cache until they are applied
-_POINTS_PER_RUN = 32
+_POINTS_PER_RUN = 64  # four rows of whole vectors
 _SAMPLED_SITES = 32
 _FEWEST_DEEP_ROWS = 4
 
@@ -81,15 +81,16 @@ def _update_by_weights(
 
     def update(start: int, stop: int) -> Counter[str]:
         own, part = points[start:stop], None if wanted is None else wanted[:, start:stop]
-        room = np.empty((len(strata) * len(own), members, members), dtype)
+        room = empty_aligned((len(strata) * len(own), members, members), dtype)
         slots, counts = solve_weights(solver, reach, own, levels, part, room)
+        rising = np.argsort(own)
         for stratum, at in zip(strata, slots, strict=True):
-            stratum.apply(room, solver.centred, own, at[:, None], None)
+            stratum.apply(room, solver.centred, own[rising], at[rising, None], None)
         return counts
 
     fitting = _BYTES_PER_TILE // (len(strata) * members**2 * dtype.itemsize)
-    step = min(max(fitting // _POINTS_PER_RUN, 1), 32) * _POINTS_PER_RUN
-    return total(map_ranges(update, len(points), step if fitting >= 4 else 8, threads))
+    step = min(max(fitting // _POINTS_PER_RUN, 1), 16) * _POINTS_PER_RUN
+    return total(map_ranges(update, len(points), step if fitting >= 4 else 16, threads))
 
 
 def _pays_for_weights(solver: Solver, reach: Reach, stratum: Stratum) -> bool:

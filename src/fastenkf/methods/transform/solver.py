@@ -44,7 +44,7 @@ class InPlace(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """Receives a matrix W per solve: a row of members gains its deviations times W."""
+    """Receives a matrix W per solve: the members gain W times their deviations."""
 
     matrices: Array  # (count, N, N), of either precision
     slots: Array  # (strata, sites): where each goes
@@ -100,7 +100,9 @@ class Solver:
         change, rotation = factors.left @ factors.right, self.space.rotation
         if rotation is not None:
             change = change @ rotation + (rotation - np.eye(self.members))
-        return change - change.mean(axis=-2, keepdims=True) if self.centred else change
+        if self.centred:
+            change = change - change.mean(axis=-2, keepdims=True)
+        return change.swapaxes(-1, -2)
 
     def _precisions(self) -> list[tuple[Any, str]]:
         """Each type to solve in, and the name under which the solves it leaves are counted."""

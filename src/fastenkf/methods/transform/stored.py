@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.limits import available_memory
 from fastenkf.grid import Grid
 from fastenkf.localization.lattice import Lattice
@@ -43,8 +43,9 @@ class StoredWeights:
         self._lock, shape = threading.Lock(), (solver.members, solver.members)
         each = solver.members**2 * np.dtype(dtype).itemsize
         fitting = (available_memory() or _ASSUMED_MEMORY) // (3 * each)
+        count = min(len(self._nodes(self._reached)), fitting)
         # Only the pages that are written take up memory.
-        self._matrices = np.empty((min(len(self._nodes(self._reached)), fitting), *shape), dtype)
+        self._matrices = empty_aligned((count, *shape), dtype)
 
     def update(self, stratum: Stratum, points: Array | None, threads: int) -> Counter[str] | None:
         """Update a stratum at these points of the grid, or do nothing if memory is too short."""

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastenkf._kernels.local import Strata
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.parallel import map_ranges
 from fastenkf.localization.lattice import STRIDES_PER_RADIUS, Lattice
-from fastenkf.localization.neighbours import Sites, find_reached
+from fastenkf.localization.neighbours import Sites, find_reached, in_squares
 from fastenkf.localization.network import Network
 from fastenkf.methods.transform.local import solve_weights, total
 from fastenkf.methods.transform.modes import Factors
@@ -25,6 +25,8 @@ from fastenkf.methods.transform.strata import Stratum, wanted_by, widest_type
 
 _BYTES_PER_PATCH = 1 << 23
 _MOST_CELLS = 1024
+# With so few layers, sharing a cell's matrices saves more than reading whole runs of the state.
+_MOST_SHALLOW_LAYERS = 4
 # The weights change faster with the level, where a few observations come and go as a whole.
 _RUNGS_PER_RADIUS = 2 * STRIDES_PER_RADIUS
 
@@ -37,7 +39,8 @@ def update_strided(
     reached = reached_points(network, sites, strata, threads)
     points = np.flatnonzero(reached.any(axis=0))
     cells = min(_BYTES_PER_PATCH // (len(strata) * members**2 * dtype.itemsize), _MOST_CELLS)
-    patches = lattice.patches(sites.numbers[points], cells)
+    is_shallow = max(len(one.layers) for one in strata) <= _MOST_SHALLOW_LAYERS
+    patches = lattice.patches(sites.numbers[points], cells, by_cell=is_shallow)
 
     def update(number: int, _: int) -> Counter[str]:
         own = points[patches[number]]
@@ -55,7 +58,7 @@ def update_strided(
         for pair in pairs:
             used[pair[0]] = True
         wanted = used[:-1].reshape(len(ladder), len(nodes))
-        room = np.empty((np.count_nonzero(wanted), members, members), dtype)
+        room = empty_aligned((int(wanted.sum()), members, members), dtype)
         levels = [np.array([math.nan if level == math.inf else level]) for level in ladder]
         slots, counts = solve_nodes(solver, network, lattice, nodes, levels, wanted, room)
         slots = np.append(slots, -1)
@@ -81,7 +84,7 @@ def solve_nodes(
     wanted: Array, room: Array, threads: int = 1,
 ) -> tuple[Array, Counter[str]]:  # fmt: skip
     """As `solve_weights`, for flat indices of nodes."""
-    order = _in_pairs_of_rows(nodes, lattice)
+    order = in_squares(nodes, lattice.grid.shape[-1], lattice.stride)
     reach = network.reach(Sites.of(lattice.grid, nodes))
     wanted = wanted[:, order]
     found, counts = solve_weights(solver, reach, order, levels, wanted, room, threads)
@@ -94,12 +97,6 @@ def solve_nodes(
     slots = np.empty_like(found)
     slots[:, order] = found
     return slots, counts
-
-
-def _in_pairs_of_rows(nodes: Array, lattice: Lattice) -> Array:
-    """An order in which the nodes that are solved together share most of their observations."""
-    rows, columns = np.divmod(nodes, lattice.grid.shape[-1])
-    return np.lexsort((columns, rows // (2 * lattice.stride)))
 
 
 def _distinct(numbers: Array) -> tuple[Array, Array]:

@@ -110,7 +110,7 @@ class LocalUpdate(Update):
         parts = map_ranges(add_up, len(sites), 8 + _VALUES_PER_AVERAGE // members**2, self.threads)
         summed = sum((matrix for matrix, _ in parts), np.zeros((members, members)))
         mean = summed / max(1, sum(count for _, count in parts))
-        return Weights((mean.T,), self.solver.centred).applied_to(values)
+        return Weights((mean,), self.solver.centred).applied_to(values)
 
     def _update_tile(self, region: Region, strata: list[Stratum]) -> Counter[str]:
         if not self.network.is_horizontal and not any(one.varies for one in strata):
