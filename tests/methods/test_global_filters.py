@@ -178,8 +178,11 @@ def test_members_equal_pdafs(data, simd, folder, method):
     assert_allclose(result.ensemble, expected, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize(("method", "rmse"), [(fe.LETKF(500), 0.3993), (fe.ETKF(), 0.4549)])
-def test_era5_stations_give_the_reference_error(data, method, rmse):
+@pytest.mark.parametrize(
+    ("method", "rmse", "within"),
+    [(fe.LETKF(500), 0.3993, 5e-5), (fe.ETKF(), 0.4549, 5e-5), (fe.LETKF("auto"), 0.3993, 4e-3)],
+)
+def test_era5_stations_give_the_reference_error(data, method, rmse, within):
     import xarray as xr
 
     forecast, truth = (
@@ -190,7 +193,7 @@ def test_era5_stations_give_the_reference_error(data, method, rmse):
     stations = fe.PointObs(np.c_[table["lat"], table["lon"]], table["value"], table["std"])
     grid = fe.Grid.latlon(forecast.latitude.values, forecast.longitude.values)
     mean = fe.analyze(forecast.values, stations, method, grid=grid).ensemble.mean(0, np.float64)
-    assert np.sqrt(np.mean((mean - truth.values) ** 2)) == pytest.approx(rmse, abs=5e-5)
+    assert np.sqrt(np.mean((mean - truth.values) ** 2)) == pytest.approx(rmse, abs=within)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ class RadiusLadder:
         extent = np.ptp(self._sites.positions, axis=0).clip(max=np.divide(self._sites.periods, 2))
         if not (diameter := self._sites.unit * float(np.linalg.norm(extent))):
             return np.empty(0)
-        shortest = max(min(2 * usual_spacing(self._grid), diameter), 1e-6 * diameter)
+        shortest = max(min(usual_spacing(self._grid), diameter), 1e-6 * diameter)
         first, last = (math.ceil(math.log(one, STEP)) for one in (shortest, 3 * diameter))
         radii, sample = STEP ** np.arange(first, last + 1.0), self._sample(_MOST_COUNTED, 0, 1)
         alone = self._counts(1e-7 * diameter, sample)
