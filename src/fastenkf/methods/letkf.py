@@ -64,7 +64,7 @@ class LETKF(TransformMethod):
         (Yang et al. 2009). "auto" is the largest that leaves five strides in the smallest radius.
         A mesh has no axes, so there a stride is an error and "auto" is 1.
     precision
-        "single" solves in float32 where that costs less than about 1e-4 of the spread. The other
+        "single" solves in float32 where that costs at most about 3e-4 of the spread. The other
         solves are made in double, and `diagnostics.solver` counts them as `needed_double`.
     rotate
         Turn the analysis deviations by one random rotation that keeps their mean and covariance.

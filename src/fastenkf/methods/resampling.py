@@ -57,6 +57,15 @@ class Resampling:
         Instead of `covariance`: at least two climatological states, laid out like the ensemble.
     scale
         The factor on δ.
+
+    Examples
+    --------
+    The mean stays the LETKF's:
+
+    >>> members = np.array([[-1.0], [0.0], [1.0]])
+    >>> method = fe.LETKF(1, resampling=fe.Resampling("orthogonal"))
+    >>> fe.analyze(members, fe.FieldObs([2.0], std=1.0), method).ensemble.ravel().round(3)
+    array([-0.04 ,  1.667,  1.374])
     """
 
     criterion: str = "norm"
