@@ -8,6 +8,7 @@ from itertools import cycle, islice
 
 import numpy as np
 from scipy import spatial
+from sizes import sized
 
 import fastenkf as fe
 from fastenkf.grid import EARTH_RADIUS_KM, unit_vectors
@@ -20,7 +21,7 @@ class Case:
     """Members of unit spread, observed with unit error at every second point of each axis."""
 
     def __init__(self, members, shape=(192, 192), layers=1, dtype=np.float64, std=1.0):
-        rng = np.random.default_rng(0)
+        rng, shape = np.random.default_rng(0), sized(shape, (9, 8))
         self.members, self.std, self.radius = members, std, RADIUS
         self.x = rng.standard_normal((members, layers, *shape), dtype)
         self.grid = fe.Grid(shape)
@@ -50,7 +51,7 @@ class Case:
             yield point, deviations[near] * scale[:, None], innovations[near] * scale, near, scale
 
     def floor(self, count):
-        identity = np.eye(self.members)
+        identity, count = np.eye(self.members), sized(count, 2)
         matrices = np.array([identity + s.T @ s for _, s, *_ in islice(self.problems(), count)])
         return {
             "baseline": lambda: np.linalg.eigh(matrices),
@@ -61,7 +62,7 @@ class Case:
     def plain(self, count, solve):
         """A loop over the next `count` points at each call. The tree is built before."""
         state = self.x.reshape(*self.x.shape[:2], -1)
-        problems = self.problems()
+        problems, count = self.problems(), sized(count, 2)
         next(problems)
 
         def run():
@@ -78,7 +79,8 @@ class Stations(Case):
     def __init__(self, members, count, unstructured=False):
         rng = np.random.default_rng(0)
         self.members, self.std, self.radius = members, 1.0, 1000
-        self.grid = fe.Grid.latlon(np.linspace(-90, 90, 121), np.arange(240) * 1.5)
+        step, count = sized(1.5, 30), sized(count, 100)
+        self.grid = fe.Grid.latlon(np.arange(-90, 91, step), np.arange(0, 360, step))
         self.x = rng.normal(size=(members, 1, *self.grid.shape))
         latlon = np.c_[rng.normal(35, 25, count).clip(-89, 89), rng.uniform(-180, 180, count)]
         self.y, self.predicted = rng.normal(size=count), rng.normal(size=(members, count))
@@ -90,3 +92,26 @@ class Stations(Case):
         # The baselines take chords for arcs.
         self.points = EARTH_RADIUS_KM * unit_vectors(self.grid.coordinates())
         self.coords = EARTH_RADIUS_KM * unit_vectors(latlon)
+
+
+class Profiles(Case):
+    """The image of `Case` at the top, and a profile through all layers at one point in 64."""
+
+    def __init__(self, members, shape, layers):
+        super().__init__(members, shape, layers)
+        rng = np.random.default_rng(1)
+        places = rng.uniform(0, min(self.grid.shape) - 1, (self.grid.size // 64, 2))
+        places, levels = np.repeat(places, layers, axis=0), np.tile(np.arange(layers), len(places))
+        profiles = fe.PointObs(places, rng.normal(size=len(levels)), 1.0, level=levels)
+        self.observations = [self.observations, profiles]
+
+
+def peak(operations, dtype):
+    """The time of so many operations at the rate of BLAS's product of large square matrices."""
+    size = sized(960, 8)
+    left, right, out = np.ones((3, size, size), dtype)
+    return {
+        "baseline": lambda: np.matmul(left, right, out=out),
+        "against": "peak arithmetic (BLAS)",
+        "share": 2 * size**3 / operations,
+    }

@@ -4,10 +4,14 @@ import timeit
 
 import numpy as np
 import pytest
-from local_cases import RADIUS, Case, Stations
+from local_cases import RADIUS, Case, Profiles, Stations, peak
 from scipy import linalg, spatial
+from sizes import sized
 
 import fastenkf as fe
+from fastenkf._support.arrays import empty_aligned
+from fastenkf.localization.neighbours import NO_LEVEL
+from fastenkf.methods.transform.strata import Stratum
 
 
 def plain_letkf(s, innovations, near, scale):
@@ -18,13 +22,66 @@ def plain_letkf(s, innovations, near, scale):
 
 @pytest.mark.parametrize("members", [20, 40, 100])
 @pytest.mark.parametrize(
-    "method", [fe.LETKF(RADIUS), fe.PiEnKF(radius=RADIUS)], ids=["letkf", "pi"]
+    ("name", "method", "targets"),
+    [
+        ("LETKF, local", fe.LETKF(RADIUS), {20: "20×", 40: "21×", 100: "20×"}),
+        ("LETKF, single precision", fe.LETKF(RADIUS, precision="single"), {}),
+        ("PiEnKF, local", fe.PiEnKF(radius=RADIUS), dict.fromkeys((20, 40, 100), "15×")),
+    ],
+    ids=["letkf", "single", "pi"],
 )
-def test_local_filters_against_the_eigh_floor(compare, method, members):
+def test_local_filters_against_the_eigh_floor(compare, name, method, targets, members):
     case = Case(members)
-    name = f"{type(method).__name__}, local, 192×192, N = {members}"
     floor = case.floor({20: 2000, 40: 1000, 100: 300}[members])
-    compare(name, case.ours(method), **floor, target="15×", rounds=200 // members)
+    compare(
+        f"{name}, 192×192, N = {members}", case.ours(method), **floor,
+        target=targets.get(members, "35×"), rounds=max(3, 200 // members),
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("members", [20, 40, 100])
+def test_a_stride_against_every_point(compare, members):
+    case = Case(members)
+    strided, exact = (case.ours(fe.LETKF(20, stride=stride)) for stride in (4, 1))
+    name = f"LETKF, radius 20, stride 4, 192×192, N = {members}"
+    compare(name, strided, exact, "stride 1", "6×", rounds=200 // members)
+
+
+def test_choosing_the_radius_against_the_analysis(compare):
+    case = Case(40)
+    case.x = fe.random_field(case.grid.shape, 41, rng=0)[:, None]
+    truth, case.x = case.x[0, 0], case.x[1:]
+    case.observations = fe.FieldObs(truth + case.observations.values, 1.0, level=0)
+    chosen = case.ours(fe.LETKF("auto"))
+    given = case.ours(fe.LETKF(chosen().diagnostics.radius))
+    compare('LETKF, radius "auto", 192×192, N = 40', chosen, given, "that radius given", rounds=3)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_deep_states_against_peak_arithmetic(compare, dtype):
+    """Only the 2·N² operations per layer and point that apply the weights are counted."""
+    case, rng = Case(40, (96, 96), layers=50, dtype=dtype), np.random.default_rng(0)
+    name, baseline = f"LETKF, 96×96, 50 layers, N = 40, {dtype.__name__}", 80 * case.x.size
+    compare(f"{name}: the whole call", case.ours(), **peak(baseline, dtype))
+
+    state = empty_aligned((40, 50, case.grid.size), dtype)
+    weights = empty_aligned((320, 40, 40), dtype)  # as many as a tile has
+    state[...], weights[...] = case.x.reshape(state.shape), rng.normal(0, 1e-3, weights.shape)
+    layers, points = Stratum(NO_LEVEL, False, list(state.swapaxes(0, 1))), np.arange(case.grid.size)
+    compare(
+        f"{name}: the apply step",
+        lambda: layers.apply(weights, True, points, points[:, None] % len(weights), None),
+        **peak(baseline, dtype), target="0.65×",
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_a_vertical_radius_against_the_eigh_floor(compare, stride):
+    case = Profiles(40, (64, 64), layers=30)
+    floor = case.floor(500)
+    floor["share"] /= 30  # a solve per point and layer
+    name = f"LETKF, vertical radius 6, stride {stride}, 64×64, 30 layers, N = 40"
+    compare(name, case.ours(fe.LETKF(RADIUS, vertical_radius=6, stride=stride)), **floor, rounds=3)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +159,7 @@ def test_correlated_errors_against_a_plain_loop(compare):
 
 def test_global_etkf_against_plain_numpy(compare):
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(100, 100_000)), rng.normal(size=5000)
+    x, y = rng.normal(size=(100, sized(100_000, 200))), rng.normal(size=sized(5000, 10))
     predicted = x[:, ::20].copy()
 
     def baseline():
@@ -113,7 +170,7 @@ def test_global_etkf_against_plain_numpy(compare):
     def ours():
         return fe.analyze(x, fe.PredictedObs(predicted, y, 1.0), fe.ETKF(), threads=1)
 
-    compare("ETKF, 100 × 100,000, 5,000 observations", ours, baseline, "plain NumPy", rounds=3)
+    compare("ETKF, 100 × 100,000, 5,000 observations", ours, baseline, "plain NumPy", "1.7×")
 
 
 def test_ten_times_the_size(record, peak_bytes):
@@ -130,4 +187,4 @@ def test_memory_for_a_million_points(record, peak_bytes):
     case = Case(40, (1000, 1000))
     share = peak_bytes(case.ours(threads=None)) / case.x.nbytes
     record("LETKF, 1000×1000, N = 40, 250,000 observations: memory", "the ensemble", share, "≤ 2×")
-    assert share <= 2
+    assert share <= sized(2, np.inf)
