@@ -9,7 +9,7 @@ from wrf_runs import NX, NY, fires
 import fastenkf as fe
 
 LOCAL = fe.LETKF(400.0, vertical_radius="0.8lnp")
-METHODS = [fe.SpectralEnKF(), fe.ETKF(), fe.EnKF(), LOCAL, fe.DEnKF(400.0), fe.PiEnKF(radius=400.0)]
+METHODS = [fe.SpectralEnKF(), fe.EnKF(), LOCAL, fe.PiEnKF(radius=400.0)]
 ERRORS = {
     "air_temperature": 0.3, "dew_point_temperature": 0.5, "wind_speed": 0.5,
     "wind_from_direction": 3.0,

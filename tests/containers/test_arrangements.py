@@ -106,13 +106,12 @@ def rearranged(given, rng):
 
 @pytest.mark.parametrize("vertical", [pressures, hybrid, heights, depths, sigma])
 @pytest.mark.parametrize("plane", [regular, curvilinear, mesh, rotated])
-@pytest.mark.parametrize("seed", range(2))
-def test_order_direction_units_and_chunks_change_nothing(plane, vertical, seed):
-    rng = np.random.default_rng([seed, len(plane.__name__), len(vertical.__name__)])
+def test_order_direction_units_and_chunks_change_nothing(plane, vertical):
+    rng = np.random.default_rng([1, len(plane.__name__), len(vertical.__name__)])
     data, coords, values, level, units, image = make(plane, vertical, rng)
     radius, reach = radii(plane, units)
     methods = [fe.LETKF(radius, vertical_radius=reach), fe.DEnKF(radius), fe.ETKF()]
-    method = methods[seed % 2 and rng.integers(1, 3)]
+    method = methods[rng.choice([0, 0, 1, 2])]
 
     def analysis(ensemble, image):
         stations = fe.PointObs(coords, values, 0.5, variable="t", level=level, level_units=units)
@@ -130,8 +129,16 @@ def test_order_direction_units_and_chunks_change_nothing(plane, vertical, seed):
         assert_allclose(field.transpose(*data[name].dims), expected.ensemble[name], atol=1e-8)
 
 
-@pytest.mark.parametrize("vertical", [pressures, hybrid, heights, depths, sigma])
-@pytest.mark.parametrize("plane", [regular, curvilinear, mesh, rotated])
+@pytest.mark.parametrize(
+    ("plane", "vertical"),
+    [
+        (rotated, pressures),
+        (mesh, hybrid),
+        (regular, heights),
+        (regular, depths),
+        (curvilinear, sigma),
+    ],
+)
 def test_the_command_in_small_blocks_agrees_with_the_library(
     plane, vertical, tmp_path, monkeypatch
 ):

@@ -44,6 +44,13 @@ def cam():
     return data, data.hyam / 100 + data.hybm * data.ps, "hPa"
 
 
+def cdo():
+    data = base("lev", [1.0, 2, 3], standard_name="hybrid_sigma_pressure", units="level")
+    a, b = xr.DataArray([2e4, 1e4, 0], dims="lev"), xr.DataArray(-S[::-1], dims="lev")
+    data = data.assign(hyam=("nhym", a.values, {"units": "Pa"}), hybm=("nhym", b.values))
+    return data, a / 100 + b * data.ps, "hPa"
+
+
 def sigma():
     data = cf("atmosphere_sigma_coordinate", "sigma: k ps: ps ptop: top", -S, top=50.0)
     return data, 50 + data.k * (data.ps - 50), "hPa"
@@ -106,7 +113,7 @@ def faces():
 
 
 CASES = [
-    hybrid(), cam(), sigma(), hybrid_height(), ocean_sigma(), ocean_s(), generic(1), generic(2),
+    hybrid(), cam(), cdo(), sigma(), hybrid_height(), ocean_sigma(), ocean_s(), generic(1), generic(2),
     roms(1), roms(2), field("pres", "hPa"), field("zz", "m", standard_name="altitude"),
     field("depth", "m"), field("z", "m**2 s**-2", standard_name="geopotential"), faces(),
 ]  # fmt: skip
@@ -207,6 +214,32 @@ def test_an_image_at_a_depth_meets_an_ocean_however_that_counts(sign):
     data, depths, _ = ocean_sigma()
     found = fe.predict(data.assign(t=depths), image_at(data, "depth", 100.0, units="m"))
     assert_allclose(found, 100)
+
+
+@pytest.mark.parametrize("fill", [0.0, -1e34, np.nan])
+@pytest.mark.parametrize("step", [1, -1])
+def test_fills_below_the_sea_floor_are_no_levels(fill, step):
+    data = base("k", [1, 2, 3, 4, 5])
+    z = xr.DataArray([-5.0, -50, -200, -500, -900], dims="k") + 0 * data.h
+    z = z.where(data.k <= 3 + data.lon)
+    data = data.assign(zmid=z.fillna(fill).assign_attrs(units="m"), t=z + 0 * data.zeta)
+    depths = np.array([0, 20, 100, 300, 100, 800])
+    coords = [[0, 0]] * 4 + [[0, 0.5], [0, 1.5]]
+    given = fe.PointObs(coords, depths, 1, variable="t", level=depths, level_units="m down")
+    found = fe.predict(data.isel(k=slice(None, None, step)), given)
+    assert_allclose(found[0], [-5, -20, -100, np.nan, -100, -800])
+
+
+@pytest.mark.parametrize("form", ["labelled", "reordered", "plain", "shared"])
+def test_given_levels_follow_the_dimensions_of_a_square_ensemble(form, rng):
+    coords = {"lon": [0.0, 1, 2], "lat": [0.0, 1, 2]}
+    heights = rng.uniform(0, 90, (1 if form == "shared" else 3, 3, 3, 1)) + [0, 100, 200]
+    t = xr.DataArray(heights + np.zeros((3, 1, 1, 1)), coords, ("member", "lon", "lat", "level"))
+    values = {"labelled": t, "reordered": t.T, "plain": t.values, "shared": t[0].T}[form]
+    given = fe.PointObs([[0, 2], [1, 0]], [0, 0], 1, level=150, level_units="m")
+    assert_allclose(fe.predict(t, given, levels=fe.Levels(values, "m", positive="up")), 150)
+    with pytest.raises(fe.InputError, match="another coordinate 'lat'"):
+        fe.predict(t, given, levels=fe.Levels(t.sortby(-t.lat), "m", positive="up"))
 
 
 def test_air_below_sea_level_is_no_ocean():

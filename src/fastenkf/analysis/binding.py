@@ -7,8 +7,7 @@ bound: those on masked points are dropped, and the members' predictions are made
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,17 +56,17 @@ def bind(
         {one.name: one for one in engine.variables}, sample, engine, container.vertical
     )
     for number, given in enumerate(sets):
-        with _blaming(number, given):
+        with _Blaming(number, given):
             # A copy, because the values may be a view of an ensemble that is updated in place.
             values = as_floats("values", given.values, np.float64).copy()
             status = _missing(values)
             found.append((values, status, place(given, container, engine, as_ensemble, status)))
     stations = [placed.stations for *_, placed in found if placed.stations]
-    if levels := merge_columns(one.reads(layering) for one in stations):
+    if stations and (levels := merge_columns(one.reads(layering) for one in stations)):
         engine.prefetch(levels)
     for number, (given, (_, status, placed)) in enumerate(zip(sets, found, strict=True)):
         if own := placed.stations:
-            with _blaming(number, given):
+            with _Blaming(number, given):
                 drop(status.ravel(), ~own.locate(layering), Status.OUTSIDE)
             placed.operator, placed.seen = Linear({own.variable.number: own.rows}), own.seen
         elif placed.computed:
@@ -77,7 +76,7 @@ def bind(
     engine.prefetch(merge_columns(placed.operator.columns for _, _, placed in found))
     bound = []
     for number, (given, (values, status, placed)) in enumerate(zip(sets, found, strict=True)):
-        with _blaming(number, given):
+        with _Blaming(number, given):
             if computed := placed.computed:
                 placed.operator, outside = computed.meet(engine, treatments.scales, values.ravel())
                 placed.seen = computed.seen
@@ -135,12 +134,18 @@ def _label(number: int, given: Observations) -> str:
     return f"observation set {number} ({type(given).__name__})"
 
 
-@contextmanager
-def _blaming(number: int, given: Observations) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise in_observation_set(error, number, _label(number, given)) from None
+class _Blaming(NamedTuple):
+    """Names the set in any refusal. It costs less than a generator would."""
+
+    number: int
+    given: Observations
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
+        if isinstance(error, InputError):
+            raise in_observation_set(error, self.number, _label(*self)) from None
 
 
 def _meet_forecast(

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from fastenkf.analysis.treatment import Treatment, Treatments
 from fastenkf.containers import Container
+from fastenkf.containers.conventions import Conventions
 
 
 def with_model_rules(
@@ -14,6 +15,8 @@ def with_model_rules(
 ) -> Treatments:
     """The caller's bounds come first, and a variable that is `named` is analysed."""
     rules, names = container.conventions, list(container.fields)
+    if type(rules) is Conventions:
+        return Treatments(treatments)
     kept = set(rules.kept).intersection(names).difference(named)
     if len(kept) == len(names):  # then the caller can mean only these
         kept.clear()

@@ -71,6 +71,10 @@ class Container(ABC):
                 analysis = self.restore(arrays | {name: compute({k: arrays[k] for k in terms})})
         return analysis
 
+    def align_levels(self, name: str, values: Any) -> Any:
+        """The values of `Levels` as a plain or Dask array, in the order of a field."""
+        return values.data if is_labelled(values) else values
+
     def vertical(self, name: str) -> Vertical:
         """Where the layers of a variable lie."""
         return self.given_levels.get(name, Vertical())

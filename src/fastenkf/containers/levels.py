@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,16 @@ def take_levels(container: Container, levels: Any) -> None:
     if is_named and (unknown := [name for name in levels if name not in fields]):
         raise _refusal(f"levels names {unknown[0]!r}, but the variables are {list(fields)}")
     layered = [name for name, field in fields.items() if _layer_shape(field)] or list(fields)
-    grids, fit, found = [field.grid for field in fields.values()], cache(_fit), {}
+    found, known = {}, dict[Any, Coordinate | None]()
+
+    def fit(given: Levels, shape: tuple[int, int], owner: str) -> Coordinate | None:
+        """On the grid of the variable `owner`. Variables share it, so that it is read once."""
+        grid = fields[owner].grid
+        if known.get(key := (given, shape, grid)) is None:
+            measure = Measure.read(given.units, "units", given.positive)
+            known[key] = _fit(container.align_levels(owner, given.values), measure, *shape, grid)
+        return known[key]
+
     for name, given in (levels if is_named else dict.fromkeys(layered, levels)).items():
         field, several = fields[name], given if isinstance(given, (list, tuple)) else [given]
         if not several or not all(isinstance(one, Levels) for one in several):
@@ -33,7 +41,7 @@ def take_levels(container: Container, levels: Any) -> None:
             )
         shape = len(field.values), math.prod(_layer_shape(field))
         fitted = [
-            next(filter(None, (fit(one, *shape, g) for g in (field.grid, *grids))), None)
+            next(filter(None, (fit(one, shape, owner) for owner in (name, *fields))), None)
             for one in several
         ]
         coordinates = tuple(filter(None, fitted))
@@ -50,13 +58,12 @@ def take_levels(container: Container, levels: Any) -> None:
         if len({one.measure.kind for one in coordinates}) < len(coordinates):
             raise _refusal(f"levels gives {name!r} two sets of one kind", name)
         if coordinates[0].grid is None:
-            field.levels = np.reshape(several[0].values, _layer_shape(field) or 1)
+            field.levels = np.asarray(several[0].values).reshape(_layer_shape(field) or 1)
         found[name] = Vertical(coordinates, coordinates[0])
     container.given_levels = found
 
 
-def _fit(given: Levels, members: int, layers: int, grid: Grid) -> Coordinate | None:
-    values, measure = given.values, Measure.read(given.units, "units", given.positive)
+def _fit(values: Any, measure: Measure, members: int, layers: int, grid: Grid) -> Coordinate | None:
     if values.shape == (layers,):
         numbers = as_floats("levels", values, np.float64)
         if not np.isfinite(numbers).all() or len(np.unique(numbers)) < layers:

@@ -80,7 +80,7 @@ def find_layers(coordinate: Coordinate, columns: Array, column: Array, levels: A
 
 
 def _bisect(columns: Array, column: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """For columns that rise or fall, and may have NaN at their ends."""
+    """For columns that rise or fall, and may have NaN at their ends. In others it may fail: NaN."""
     known, members = ~np.isnan(columns), np.arange(len(columns))[:, None]
     lower = known.argmax(axis=1)[:, column]
     upper = columns.shape[1] - 1 - known[:, ::-1].argmax(axis=1)[:, column]
@@ -92,9 +92,9 @@ def _bisect(columns: Array, column: Array, wanted: Array) -> tuple[Array, Array,
             np.where(is_past, middle, lower),
             np.where(is_past | (middle == lower), upper, middle),
         )
-    start, gap = columns[members, lower, column], columns[members, upper, column]
-    gap = gap - start
-    return lower, upper, np.clip((wanted - start) / np.where(gap == 0, np.inf, gap), 0.0, 1.0)
+    start, end = columns[members, lower, column], columns[members, upper, column]
+    share = (wanted - start) / np.where(end == start, np.inf, end - start)
+    return lower, upper, np.where(abs(share - 0.5) < 0.51, share.clip(0.0, 1.0), np.nan)
 
 
 def at_layers(columns: Array, column: Array, layers: Array) -> Array:

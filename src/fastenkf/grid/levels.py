@@ -29,7 +29,8 @@ class Levels:
     ----------
     values
         `(layers,)`, or `(layers, *grid)` if they differ between columns, or
-        `(members, layers, *grid)` if between members too. It may be a Dask array.
+        `(members, layers, *grid)` if between members too. It may be a Dask array, or a
+        DataArray with its dimensions in any order.
     units
         A pressure such as "hPa", or a length such as "m". Without units the values are indices.
     positive
@@ -57,10 +58,10 @@ class Levels:
                 f"levels in {self.units!r} need positive='up' for heights or 'down' for depths",
                 argument="positive",
             )
-        values = self.values.data if hasattr(self.values, "dims") else self.values
-        if not hasattr(values, "vindex"):
+        values = self.values
+        if not hasattr(values, "dims") and not hasattr(values, "vindex"):  # xarray, Dask
             values = as_numbers("levels", values)
-        object.__setattr__(self, "values", values if values.ndim else values[None])
+        object.__setattr__(self, "values", values if values.ndim else np.atleast_1d(values))
 
 
 class Measure(NamedTuple):
@@ -119,7 +120,8 @@ class Coordinate:
 
     def at(self, points: Array, state: Any = None) -> Array:
         """`(members or 1, layers, points)` in Pa, or in m upwards."""
-        return self.formula.at(points, state) * self.measure.factor
+        levels = self.formula.at(points, state) * self.measure.factor
+        return levels if self.grid is None else _without_fills(levels)
 
     def mean(self, state: Any) -> Coordinate:
         return replace(self, formula=self.formula.mean(state))
@@ -147,6 +149,19 @@ class Coordinate:
         ordered = np.sort(-columns, axis=-2)
         top, second = ordered[..., 0, :], ordered[..., min(1, ordered.shape[-2] - 1), :]
         return np.asarray(top <= np.fmax(_SHALLOW, 1.01 * (second - top)))
+
+
+def _without_fills(levels: Array) -> Array:
+    """NaN for the zeros and huge numbers that models store below the sea floor."""
+    size = np.abs(levels)
+    is_fill = size > 1e8
+    if (size == 0).any():
+        is_real = (size > 0) & ~is_fill
+        farthest = np.where(is_real, size, 0).argmax(axis=1, keepdims=True)
+        nearest = np.where(is_real, size, np.inf).argmin(axis=1, keepdims=True)
+        beyond = np.arange(size.shape[1])[:, None] - farthest
+        is_fill |= (size == 0) & (beyond * np.sign((farthest - nearest).sum()) > 0)
+    return np.where(is_fill, np.nan, levels) if is_fill.any() else levels
 
 
 @dataclass(frozen=True, eq=False)

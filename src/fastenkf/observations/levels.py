@@ -14,7 +14,7 @@ from fastenkf.grid.levels import Coordinate, Measure, Vertical
 
 @dataclass(frozen=True, eq=False)
 class SeenLevels:
-    """`numbers` are NaN at the surface or where only `layers` tell, and infinite where they are missing."""
+    """`numbers` are NaN at the surface or where only `layers` tell, and infinite if missing."""
 
     numbers: Array  # (p,)
     measure: Measure | None  # None for values of the layer coordinate

@@ -6,7 +6,6 @@ An operator names the `columns` that it reads, as rising indices in each variabl
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -32,10 +31,10 @@ def sampler(state: Sequence[Array]) -> Sampler:
 
 def merge_columns(each: Iterable[Columns]) -> Columns:
     """All that several operators read."""
-    parts = defaultdict(list)
+    parts: dict[int, list[slice | Array]] = {}
     for columns in each:
         for variable, index in columns.items():
-            parts[variable].append(index)
+            parts.setdefault(variable, []).append(index)
     return {k: own[0] if len(own) == 1 else _union(own) for k, own in parts.items()}
 
 

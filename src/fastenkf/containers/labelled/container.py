@@ -136,6 +136,22 @@ class LabelledContainer(Container):
             return align_stations(observations, layout)
         return align_field(observations, layout, name not in self.given_levels)
 
+    def align_levels(self, name: str, values: Any) -> Any:
+        """A plain array with the shape of the variable, or of a member, has its dimensions too."""
+        layout, stored = self.layouts[name], self.dataset.variables[self._keys[name]]
+        if isinstance(values, xr.DataArray):
+            if not set(layout.plane.dims) <= set(values.dims) <= set(layout.dims):
+                return values.data
+            self._check_coordinates("levels", values, layout)
+            dims, values = values.dims, values.data
+        else:
+            dims = stored.dims if values.ndim == stored.ndim else layout.stored_dims
+            if values.shape != tuple(stored.sizes[dim] for dim in dims):
+                return values
+        values = values.transpose([dims.index(dim) for dim in layout.dims if dim in dims])
+        members = values.shape[: layout.member_dim in dims]
+        return values.reshape(*members, -1, *layout.grid.shape)
+
     def _check_meaning(self, name: str, level_units: str | None) -> None:
         """At a pressure or a height, WRF's T is more likely a slip for the air's temperature."""
         measure = Measure.known(level_units) if level_units else None

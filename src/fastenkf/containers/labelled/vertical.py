@@ -170,8 +170,14 @@ def _from_roms(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
 def _from_cam(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
     """The coefficients as CAM and CDO name them, without `formula_terms`."""
     variables = dataset.variables
+    is_hybrid = dim in variables and _is_nominal(variables[dim])
     for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
-        if a in variables and dim in variables[a].dims:
+        if a not in variables:
+            continue
+        # CDO gives the coefficients a dimension of their own.
+        if dim in variables[a].dims or (
+            is_hybrid and variables[a].shape[-1:] == variables[dim].shape
+        ):
             ps = next((name for name in ("PS", "ps", "aps", "sp") if name in variables), "PS")
             terms = {"b": b, "ps": ps}
             terms |= {"ap": a} if Measure.known(units_of(variables[a])) else {"a": a, "p0": "P0"}
