@@ -6,7 +6,7 @@
  * Along the last axis those rows are shifted views of the line's two halves or phases. */
 #include "wavelet.h"
 
-#include "common/simd.h"
+#include "common/streaming.h"
 
 /* Output o at i is Σₖ weight[o][k] · (input `part[k]` at i + shift[k]). The inputs of a split
  * are the even and odd samples, its outputs low and high; the inverse swaps them. */
@@ -19,6 +19,19 @@ typedef struct {
     real *at;
     int64_t stride[2];
 } view;
+
+/* Pieces as long as the rows being filtered, which will be needed soon and are fetched meanwhile. */
+enum { PIECES = 4, LONG_ROW = 8 * LINE };
+typedef struct {
+    const real *at[PIECES];
+    int64_t offset[PIECES];
+} upcoming;
+
+INLINE void fetch(const upcoming *soon, int64_t i, int count) {
+    UNROLLED for (int p = 0; p < PIECES; p++)
+        UNROLLED for (int k = 0; k < count; k += LINE)
+            prefetch_at(soon->at[p], soon->offset[p] + i + k);
+}
 
 static void make_bank(const fk_wavelet_job *job, int inverse, filter_bank *bank) {
     const int taps = bank->taps = job->taps;
@@ -62,10 +75,12 @@ INLINE void filter_vectors(const filter_bank *bank, const real *const *rows, int
 
 /* The outputs are not among the inputs, so the last vector may overlap the one before. */
 static void filter_rows(const filter_bank *bank, const real *const *rows, int64_t count,
-                        real *first, real *second) {
+                        real *first, real *second, const upcoming *soon) {
     if (count >= 4 * LANES)
-        for (int64_t i = 0; i < count; i += 4 * LANES)
+        for (int64_t i = 0; i < count; i += 4 * LANES) {
+            if (count >= LONG_ROW) fetch(soon, i, 4 * LANES);
             filter_vectors(bank, rows, min64(i, count - 4 * LANES), 4, first, second);
+        }
     else if (count >= LANES)
         for (int64_t i = 0; i < count; i += LANES)
             filter_vectors(bank, rows, min64(i, count - LANES), 1, first, second);
@@ -86,6 +101,10 @@ static void filter_across(const filter_bank *bank, int inverse, const int64_t bo
                           view from, view to) {
     const int64_t n = box[axis], half = n / 2;
     const real *rows[FK_MOST_TAPS];
+    /* What the turn after the next adds. */
+    const int newest = inverse ? bank->taps - 2 : 0;
+    const int64_t reading = (inverse ? 2 : 4) * from.stride[axis];
+    const int64_t writing = (inverse ? 4 : 2) * to.stride[axis];
     for (int64_t plane = 0; plane < box[1 - axis]; plane++) {
         const real *in = from.at + plane * from.stride[1 - axis];
         real *out = to.at + plane * to.stride[1 - axis];
@@ -95,10 +114,11 @@ static void filter_across(const filter_bank *bank, int inverse, const int64_t bo
                 rows[k] = in + (inverse ? part * half + j : 2 * j + part) * from.stride[axis];
             }
             const int64_t sample = 2 * i + first_sample(bank);
-            const int64_t first = inverse ? wrap(sample, 2 * half) : i;
-            const int64_t second = inverse ? sample + 1 : half + i;
-            filter_rows(bank, rows, box[2], out + first * to.stride[axis],
-                        out + second * to.stride[axis]);
+            real *first = out + (inverse ? wrap(sample, 2 * half) : i) * to.stride[axis];
+            real *second = out + (inverse ? sample + 1 : half + i) * to.stride[axis];
+            const upcoming soon = {{rows[newest], rows[newest + 1], first, second},
+                                   {reading, reading, writing, writing}};
+            filter_rows(bank, rows, box[2], first, second, &soon);
         }
         if (n % 2)
             memcpy(out + (n - 1) * to.stride[axis], in + (n - 1) * from.stride[axis],
@@ -128,7 +148,8 @@ INLINE real with_mean(real x, const real *mean, int64_t i, real sign) {
 }
 
 INLINE void split_line(const filter_bank *bank, const line_buffers *lines, const real *x,
-                       const real *mean, int64_t n, int64_t half, real *out) {
+                       const real *mean, int64_t n, int64_t half, real *out,
+                       const upcoming *soon) {
     real *restrict even = lines->in[0], *restrict odd = lines->in[1];
     for (int64_t i = 0; i < half; i++) {
         even[i] = with_mean(x[2 * i], mean, 2 * i, -1);
@@ -137,17 +158,18 @@ INLINE void split_line(const filter_bank *bank, const line_buffers *lines, const
     for (int64_t i = 2 * half; i < n; i++) out[i] = with_mean(x[i], mean, i, -1);
     if (!half) return;
     continue_periodically(lines, half);
-    filter_rows(bank, lines->rows, half, out, out + half);
+    filter_rows(bank, lines->rows, half, out, out + half, soon);
 }
 
 INLINE void merge_line(const filter_bank *bank, const line_buffers *lines, const real *c,
-                       const real *mean, int64_t n, int64_t half, real *out) {
+                       const real *mean, int64_t n, int64_t half, real *out,
+                       const upcoming *soon) {
     for (int64_t i = 2 * half; i < n; i++) out[i] = with_mean(c[i], mean, i, 1);
     if (!half) return;
     for (int part = 0; part < 2; part++)
         memcpy(lines->in[part], c + part * half, (size_t)half * sizeof(real));
     continue_periodically(lines, half);
-    filter_rows(bank, lines->rows, half, lines->out[0], lines->out[1]);
+    filter_rows(bank, lines->rows, half, lines->out[0], lines->out[1], soon);
     lines->out[0][half] = lines->out[0][0];
     const int early = first_sample(bank) < 0;
     const real *restrict even = lines->out[early], *restrict odd = lines->out[!early] + early;
@@ -166,14 +188,17 @@ static void filter_along(const filter_bank *bank, const line_buffers *lines, int
             const real *in = from.at + i0 * from.stride[0] + i1 * from.stride[1];
             real *out = to.at + i0 * to.stride[0] + i1 * to.stride[1];
             const int64_t line = (i0 * step[1] + i1) * n;
+            const int64_t reading = 2 * from.stride[1], writing = 2 * to.stride[1];
+            const upcoming soon = {{in, in, out, out},
+                                   {reading, reading + half, writing, writing + half}};
             if (inverse && mean)
-                merge_line(bank, lines, in, mean + line, n, half, out);
+                merge_line(bank, lines, in, mean + line, n, half, out, &soon);
             else if (inverse)
-                merge_line(bank, lines, in, NULL, n, half, out);
+                merge_line(bank, lines, in, NULL, n, half, out, &soon);
             else if (mean)
-                split_line(bank, lines, in, mean + line, n, half, out);
+                split_line(bank, lines, in, mean + line, n, half, out, &soon);
             else
-                split_line(bank, lines, in, NULL, n, half, out);
+                split_line(bank, lines, in, NULL, n, half, out, &soon);
         }
 }
 
