@@ -68,9 +68,9 @@ INLINE void short_dft(int n, vcomplex x[]) {
     }
 }
 
-/* Radix m·n for coprime m and n, between which there are no twiddles (Good 1958). m is 1 or 2. */
+/* Radix m·n for coprime m and n, between which there are no twiddles (Good 1958). */
 INLINE void coprime_radix(butterfly b, int m, int n) {
-    vcomplex x[2][5], column[2];
+    vcomplex x[3][5], column[3];
     UNROLLED for (int j = 0; j < n; j++) {
         UNROLLED for (int i = 0; i < m; i++) column[i] = input(b, (i * n + j * m) % (m * n));
         short_dft(m, column);

@@ -35,7 +35,8 @@ INLINE void run_butterflies(fk_fft_step step, int radix, int is_twiddled, vcompl
             const butterfly b = {at + q, is_twiddled ? step.stride : 1, is_twiddled,
                                  (const real *)step.twiddles + 2 * (count - 1) * q};
             fetch(&ahead, radix ? (radix + 2) / 3 : 8);
-            if (radix == 6) coprime_radix(b, 2, 3);
+            if (radix == 6 || radix == 10) coprime_radix(b, 2, radix / 2);
+            else if (radix == 12) coprime_radix(b, 3, 4);
             else if (radix == 8) radix8(b);
             else if (radix && radix <= 5) coprime_radix(b, 1, radix);
             else odd_radix(b, (int)count, step.roots);
@@ -58,11 +59,14 @@ RADIX_STEP(step5, 5)
 RADIX_STEP(step6, 6)
 RADIX_STEP(step7, 7)
 RADIX_STEP(step8, 8)
+RADIX_STEP(step10, 10)
+RADIX_STEP(step12, 12)
 RADIX_STEP(odd_step, 0)
 
 INLINE void run_step(const fk_fft_step *step, vcomplex *at, int64_t blocks, lookahead *next) {
-    static __typeof__(step2) *const small[] = {step2, step3, step4, step5, step6, step7, step8};
-    (step->radix <= 8 ? small[step->radix - 2] : odd_step)(step, at, blocks, next);
+    static __typeof__(step2) *const small[] = {
+        [2] = step2, step3, step4, step5, step6, step7, step8, odd_step, step10, odd_step, step12};
+    (step->radix <= 12 ? small[step->radix] : odd_step)(step, at, blocks, next);
 }
 
 /* The steps from `step` to `end` on one block, depth first until the blocks are small. */

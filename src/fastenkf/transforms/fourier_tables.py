@@ -23,7 +23,7 @@ _LARGEST_RADIX = 127
 _OUTPUTS_TOGETHER = 3
 
 # The time of a step by its radix, in tenths of a cycle per vector. Ties go to the first.
-_COSTS = {8: 20, 4: 14, 6: 17, 5: 18, 3: 14, 2: 12}
+_COSTS = {8: 20, 4: 14, 6: 17, 12: 24, 10: 22, 5: 18, 3: 14, 2: 12}
 
 
 class Gather(NamedTuple):
