@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 
 import fastenkf as fe
-from fastenkf.methods.spectral import solvers
+from fastenkf.methods.spectral import layers, solvers, whole_fields
 
 BASES = ["dct", "dst", "fft", "coif2", fe.Wavelet("db2", tensor=True)]
 SHIFTED = fe.Wavelet("db2", shifts=3)
@@ -36,9 +36,9 @@ def assert_kalman(x, observations, method, operator, error, values, atol=1e-10, 
     return result
 
 
-def layer_rows(x, *layers):
+def layer_rows(x, *numbers):
     size = x[0, 0].size
-    return np.vstack([np.eye(size, x[0].size, layer * size) for layer in layers])
+    return np.vstack([np.eye(size, x[0].size, layer * size) for layer in numbers])
 
 
 @pytest.mark.kernel
@@ -74,7 +74,11 @@ def test_several_layers_are_observed_at_once(basis, shape, cross, rng):
 @pytest.mark.parametrize("basis", ["dct", "fft", "db2"])
 @pytest.mark.parametrize("kind", ["perturbed", "sqrt", "gap"])
 @pytest.mark.parametrize("observed", [1, 2])
-def test_a_layer_is_analysed_alike_among_few_layers_and_many(basis, kind, observed, rng):
+def test_a_layer_is_analysed_alike_among_few_layers_and_many(
+    basis, kind, observed, rng, monkeypatch
+):
+    for module in (layers, whole_fields):
+        monkeypatch.setattr(module, "TINY_LAYER", 0)
     x, y = plain.correlated_members(rng, 5, 12, (9, 14)), rng.standard_normal((9, 14))
     x[:, 7], y[0, 0] = 3.0, np.nan if kind == "gap" else 0
     sets = [fe.FieldObs(y, 0.5, level=k) for k in range(observed)]

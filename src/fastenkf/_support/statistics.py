@@ -21,20 +21,21 @@ class Moments(NamedTuple):
 
 def moments(members: Array, threads: int = 1) -> Moments:
     """Mean and sample variance along the first axis, in float64; NaN where any member is."""
+    found = empty_moments(members.shape[1:])
     flat = np.ascontiguousarray(members).reshape(len(members), -1)
-    mean, variance = found = empty_moments((flat.shape[1],))
-    write_moments(flat, found, threads)
-    return Moments(mean.reshape(members.shape[1:]), variance.reshape(members.shape[1:]))
+    write_moments(flat, found.mean.ravel(), found.variance.ravel(), threads)
+    return found
 
 
 def empty_moments(shape: tuple[int, ...]) -> Moments:
-    return Moments(*empty_aligned((2, *shape), np.float64, staggered=True))
+    both = empty_aligned((2, *shape), np.float64, staggered=True)
+    return Moments(both[0, ...], both[1, ...])
 
 
-def write_moments(rows: Array, out: Moments, threads: int) -> None:
+def write_moments(rows: Array, mean: Array, variance: Array, threads: int) -> None:
     """`moments` of `(members, size)`, whose rows are contiguous but may lie apart."""
     step = max(_FEWEST_POINTS, _VALUES_PER_TASK // len(rows))
-    map_ranges(partial(kernels.moments, rows, *out), rows.shape[1], step, threads)
+    map_ranges(partial(kernels.moments, rows, mean, variance), rows.shape[1], step, threads)
 
 
 def as_generator(rng: Any) -> np.random.Generator:

@@ -29,6 +29,7 @@ class Basis(ABC):
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
         self.size = math.prod(shape)
+        self.batch = max(1, _VALUES_PER_TASK // self.size)  # how many fields make one task
 
     def forward(
         self, values: Array, out: Array, mean: Array | None = None, threads: int = 1
@@ -37,30 +38,30 @@ class Basis(ABC):
 
         `mean` is first rounded to the precision of `out`, here and in `inverse`.
         """
-        mean = None if mean is None else as_mean(mean, out.dtype)
-        map_ranges(
-            lambda start, stop: self._transform(values[start:stop], out[start:stop], mean),
-            len(out), self._task(len(out), threads), threads,
-        )  # fmt: skip
+        self._in_tasks(values, out, mean, threads)
 
     def inverse(self, fields: Array, mean: Array | None = None, threads: int = 1) -> None:
         """Turn coefficients into values plus `mean`, in place."""
-        mean = None if mean is None else as_mean(mean, fields.dtype)
-        map_ranges(
-            lambda start, stop: self._transform(None, fields[start:stop], mean),
-            len(fields), self._task(len(fields), threads), threads,
-        )  # fmt: skip
+        self._in_tasks(None, fields, mean, threads)
 
-    @property
-    def batch(self) -> int:
-        """How many fields make one task."""
-        return max(1, _VALUES_PER_TASK // self.size)
+    def _in_tasks(
+        self, values: Array | None, fields: Array, mean: Array | None, threads: int
+    ) -> None:
+        """A task is a few batches, if the threads still have several each. No bit depends on it."""
+        if mean is not None and mean.dtype != fields.dtype:
+            mean = _rounded(mean, fields.dtype)
+        count, step = len(fields), max(self.batch, 16 * _VALUES_PER_TASK // self.size)
+        if threads > 1:
+            step = min(step, max(self.batch, count // (4 * threads)))
+        if 0 < count <= step:
+            self._transform(values, fields, mean)
+            return
 
-    def _task(self, count: int, threads: int) -> int:
-        """A few batches where the threads still have several tasks each. No bit depends on it."""
-        batch = self.batch
-        most = max(batch, 16 * _VALUES_PER_TASK // self.size)
-        return most if threads == 1 else min(most, max(batch, count // (4 * threads)))
+        def task(start: int, stop: int) -> None:
+            own = None if values is None else values[start:stop]
+            self._transform(own, fields[start:stop], mean)
+
+        map_ranges(task, count, step, threads)
 
     @abstractmethod
     def _transform(self, values: Array | None, fields: Array, mean: Array | None) -> None:
@@ -90,10 +91,7 @@ class Basis(ABC):
         return coefficients.copy()
 
 
-def as_mean(mean: Array, dtype: np.dtype[Any]) -> Array:
-    """The mean in the fields' precision."""
-    if mean.dtype == dtype:
-        return mean
+def _rounded(mean: Array, dtype: np.dtype[Any]) -> Array:
     rounded = empty_aligned(mean.shape, dtype, staggered=True)
     rounded[...] = mean
     return rounded

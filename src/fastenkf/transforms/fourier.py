@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,26 +52,28 @@ class _AxisByAxis(Basis):
             for k, n in enumerate(leading)
             if modes[-1]
         ]
-
-    @property
-    def batch(self) -> int:
         # Fields of few rows must fill a tile between them.
         lines = self._rows.lines + self._rows.lines % 2
-        return 1 if self._is_long else max(super().batch, _TILE_LINES // lines)
+        self.batch = 1 if self._is_long else max(self.batch, _TILE_LINES // lines)
+        self._passes: dict[tuple[bool, np.dtype[Any]], list[Any]] = {}
+
+    def _plan(self, inverse: bool, dtype: np.dtype[Any]) -> list[Any]:
+        axes = self._columns if self._is_long else [self._rows, *self._columns]
+        passes = self._passes[inverse, dtype] = [
+            (plan(axis.kind, axis.length, inverse, dtype), axis.planes, axis.lines, axis.are_rows)
+            for axis in (axes[::-1] if inverse else axes)
+        ]
+        return passes
 
     def _transform(
         self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
     ) -> None:
         inverse, rows = values is None, self._rows
-        axes = [
-            (plan(axis.kind, axis.length, inverse, fields.dtype), axis.planes, axis.lines,
-             axis.are_rows)
-            for axis in (self._columns if self._is_long else (rows, *self._columns))
-        ]  # fmt: skip
+        passes = self._passes.get((inverse, fields.dtype)) or self._plan(inverse, fields.dtype)
         if values is not None and self._is_long:
             long_rows.transform(rows.kind, rows.length, False, values, fields, mean, edges)
         source = fields if values is None or self._is_long else values
-        kernels.fourier(source, fields, axes[::-1] if inverse else axes, mean, edges)
+        kernels.fourier(source, fields, passes, mean, edges)
         if inverse and self._is_long:
             long_rows.transform(rows.kind, rows.length, True, fields, fields, mean, edges)
 

@@ -20,7 +20,8 @@ from fastenkf.methods.state import Block
 from fastenkf.transforms.basis import Basis
 
 _COEFFICIENTS_PER_TASK = 1 << 14
-_SMALL_LAYER = 1 << 19  # values of all members
+# In values of all members. Threads take small layers whole, and tiny ones cost less than the calls.
+_SMALL_LAYER, TINY_LAYER = 1 << 19, 1 << 16
 
 
 LayerKey: TypeAlias = tuple[int, int]  # the numbers of a variable and of one of its layers
@@ -44,21 +45,22 @@ class Layer:
     def finish(self, threads: int = 1) -> None:
         """Measure the analysis while it is in the cache."""
         if self.analysed is not None:
-            write_moments(self.analysis, self.analysed, threads)
+            write_moments(self.analysis, *self.analysed, threads)
 
 
 def split_layers(blocks: Iterable[Block], *, to_analyse: bool = False) -> dict[LayerKey, Layer]:
     """Each layer that is there `to_analyse` must be finished."""
     layers = {}
     for block in blocks:
-        largest, found = block.moments.variance.max(axis=1).tolist(), None
-        if to_analyse and len(largest) > 1:
-            found = block.analysed = empty_moments(block.region.shape)
-        for k, number in enumerate(block.region.layers.tolist()):
-            key, mean = (block.region.variable.number, number), block.moments.mean[k]
-            values = block.forecast[:, k], block.analysis[:, k]
+        region, forecast, analysis = block.region, block.forecast, block.analysis
+        (mean, variance), found = block.moments, None
+        if to_analyse and len(mean) > 1 and forecast[:, 0].size >= TINY_LAYER:
+            found = block.analysed = empty_moments(region.shape)
+        for k, number in enumerate(region.layers.tolist()):
+            key = region.variable.number, number
+            varies = bool(variance[k, variance.shape[1] // 2] or variance[k].any())
             analysed = None if found is None else Moments(found.mean[k], found.variance[k])
-            layers[key] = Layer(key, *values, mean, bool(largest[k]), analysed)
+            layers[key] = Layer(key, forecast[:, k], analysis[:, k], mean[k], varies, analysed)
     return layers
 
 
@@ -89,9 +91,10 @@ def deviations(basis: Basis, layer: Layer, threads: int, dtype: Any = np.float64
 def layer_spans(observed: Observed) -> dict[int, slice]:
     """For each layer that a field observes, the part of the observations that lies on it."""
     variable = observed.variables[observed.selection.variable]
-    index, edges = observed.selection.index, np.arange(variable.layers + 1) * variable.grid.size
+    index, size = observed.selection.index, variable.grid.size
+    edges = range(0, (variable.layers + 1) * size, size)
     if isinstance(index, slice):
-        ends = (np.minimum(np.maximum(edges, index.start), index.stop) - index.start).tolist()
+        ends = [min(max(edge, index.start), index.stop) - index.start for edge in edges]
     else:
         ends = np.searchsorted(index, edges).tolist()
     return {k: slice(ends[k], ends[k + 1]) for k in range(variable.layers) if ends[k] < ends[k + 1]}

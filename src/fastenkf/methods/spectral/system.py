@@ -57,9 +57,10 @@ class OperatorPart:
     def _compressed(self) -> tuple[Array, Array | None, Array | None]:
         if self.points is not None:
             points = self.points.astype(np.int64, copy=False)
-            starts = np.flatnonzero(np.diff(points, prepend=-2, append=-2) != 1).astype(np.int64)
-            if len(starts) * _LONG_RUN > len(points):
+            (breaks,) = (points[1:] != points[:-1] + 1).nonzero()
+            if len(breaks) * _LONG_RUN >= len(points):
                 return points, None, None
+            starts = np.concatenate([[0], breaks + 1, [len(points)]], dtype=np.int64)
             return points[starts[:-1]], starts, None
         matrix = self.matrix
         return matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64), matrix.data

@@ -28,6 +28,7 @@ from fastenkf._support.statistics import draw_key
 from fastenkf.methods.base import Update
 from fastenkf.methods.problem import Problem
 from fastenkf.methods.spectral.layers import (
+    TINY_LAYER,
     Data,
     Layer,
     LayerKey,
@@ -189,8 +190,8 @@ class _SolvedFields(Update):
         outer, inner = share_threads(self.threads, z[0], len(layers))
         # Layers go in groups that share the drawing of the noise, while their gains stay small.
         # With the noise drawn beforehand they go one by one, and each stays in the cache.
-        group = max(len(z), len(z[0]) // 8, math.isqrt(len(layers)))
-        is_drawn = len(layers) >= _MANY_LAYERS * len(z)
+        group = max(len(z), len(z[0]) // 8, math.isqrt(len(layers)), TINY_LAYER // z[0].size)
+        is_drawn = len(layers) >= _MANY_LAYERS * len(z) and z[0].size >= TINY_LAYER
         sources = _innovations(basis, solution, self.threads) if is_drawn else z
 
         def update(start: int, stop: int) -> None:
