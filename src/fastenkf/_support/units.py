@@ -188,7 +188,7 @@ def _find(given: str, wanted: str) -> tuple[Unit, Unit] | None:
         return same, same
     source, target = known_unit(given), known_unit(wanted)
     if source and target and source.kind == target.kind:
-        return source, target
+        return source, replace(target, name="1") if wanted == "1" else target
     if source and target and {source.kind, target.kind} != {"speed", "rain rate"}:
         return None
     plain = _plain(given), _plain(wanted)

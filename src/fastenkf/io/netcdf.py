@@ -55,11 +55,13 @@ def check_whole(location: Path, path: Path) -> bool:
 
 
 @contextmanager
-def open_stored(path: Path) -> Iterator[xr.Dataset]:
+def open_stored(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
     """The file's variables, unread and as they are stored."""
     check_whole(path, path)
     with opening(path):
-        dataset = xr.open_dataset(path.resolve(), engine=_Engine, decode_cf=False, cache=False)
+        dataset = xr.open_dataset(
+            path.resolve(), engine=_Engine, decode_cf=False, cache=False, group=group
+        )
     for variable in dataset.variables.values():
         if (key := "least_significant_digit") in variable.encoding:
             variable.attrs[key] = variable.encoding[key]

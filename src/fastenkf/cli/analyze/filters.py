@@ -22,7 +22,6 @@ from fastenkf.methods.base import Method
 if TYPE_CHECKING:
     from fastenkf.io.ensemble import EnsembleFiles
     from fastenkf.io.observations.sets import ObservationSet
-    from fastenkf.observations import Observations
 
 INPUTS = ("reference", "error_ensemble", "climatology")
 OUTPUTS = ("reference_out", "error_ensemble_out")
@@ -96,7 +95,7 @@ def build_method(
     if arguments.method == "letkf" and "radius" not in given:
         if not arguments.radius:
             raise InputError("--method letkf needs --radius, such as 500km or auto")
-        given["radius"] = (math.inf, "")  # `with_own_radii` sees that no set is left to it
+        given["radius"] = (math.inf, "")  # `give_radii` sees that no set is left to it
     if arguments.climatology and not arguments.resampling:
         raise InputError("--climatology is for --resampling")
     if arguments.resampling == "norm" and not arguments.climatology:
@@ -126,12 +125,10 @@ def build_method(
     return method, [f"{_flag(key)} has no effect on --method {arguments.method}" for key in given]
 
 
-def with_own_radii(
-    arguments: argparse.Namespace, forecast: EnsembleFiles, names: Collection[str],
-    sets: Sequence[ObservationSet],
-) -> list[Observations]:  # fmt: skip
-    """The sets' observations, each with the radii that were given under one of its names."""
-    observations: list[Observations] = [one.for_analysis() for one in sets]
+def give_radii(
+    arguments: argparse.Namespace, forecast: EnsembleFiles, sets: Sequence[ObservationSet]
+) -> None:
+    """Gives each set the radii that were given under one of its names."""
     known = [(one.path.name, str(one.path), one.path.stem, one.name, one.variable) for one in sets]
     for key in _RADII if arguments.method in _LOCAL_METHODS else ():
         given = dict(getattr(arguments, key) or ())
@@ -144,15 +141,14 @@ def with_own_radii(
                 )
             if name and given[name] == "auto":
                 raise InputError(f"--radius auto is for all observations, not for {name!r} alone")
-        for number, own in enumerate(known):
+        for one, own in zip(sets, known, strict=True):
             if found := [given[name] for name in own if name and name in given]:
-                radius: Any = {key: _length(key, found[0], forecast, names)}
-                observations[number] = replace(observations[number], **radius)
-            elif key == "radius" and given and "" not in given:
+                radius: Any = {key: _length(key, found[0], forecast, list(forecast.layouts))}
+                one.observations = replace(one.observations, **radius)
+            elif key == "radius" and given and "" not in given and one.observations.assimilate:
                 raise InputError(
                     f"the observations of {own[-1]!r} have no radius; add --radius without a name"
                 )
-    return observations
 
 
 def _radius(text: str) -> tuple[float, str] | str:

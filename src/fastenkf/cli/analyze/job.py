@@ -21,8 +21,9 @@ from fastenkf.analysis import Result
 from fastenkf.analysis.settings import Settings
 from fastenkf.analysis.steps import run_analysis
 from fastenkf.cli.analyze import summary
+from fastenkf.cli.analyze.asynchronous import at_own_times
 from fastenkf.cli.analyze.destinations import Destinations
-from fastenkf.cli.analyze.filters import build_method, with_own_radii
+from fastenkf.cli.analyze.filters import build_method
 from fastenkf.cli.analyze.observation_flags import read_sets
 from fastenkf.cli.analyze.observation_table import write_observation_table
 from fastenkf.cli.analyze.progress import showing_progress
@@ -38,6 +39,7 @@ from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.states import write_states
 from fastenkf.io.statistics import Statistic
 from fastenkf.io.streams import Streams
+from fastenkf.observations import Observations
 
 if TYPE_CHECKING:
     from fastenkf.cli.analyze.cluster import Cluster
@@ -74,7 +76,11 @@ def _run(arguments: Namespace) -> list[str]:
             threads = thread_count(1 if cluster and given is None else given)
             statistics = _statistics(destinations, forecast, state)
             open_engine = _engine(Streams(staging.streams, threads), cluster)
-            observations = with_own_radii(arguments, forecast, names, sets)
+            observations: list[Observations] = [one.for_analysis() for one in sets]
+            if arguments.asynchronous:
+                with showing_progress("reading other times"):
+                    folder = destinations.workspace
+                    observations = at_own_times(sets, forecast, arguments.method, folder)
 
             started = time.perf_counter()
             settings = Settings.read(

@@ -6,14 +6,16 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fastenkf._support.errors import InputError
 from fastenkf._support.units import seconds_in
+from fastenkf.cli.analyze.filters import give_radii
 from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive, quantity
 
 if TYPE_CHECKING:
     from fastenkf.io.ensemble import EnsembleFiles
     from fastenkf.io.observations.sets import ObservationSet
 
-INPUTS = ("obs",)
+INPUTS = ("obs", "verify")
 OUTPUTS = ()
 
 
@@ -21,7 +23,13 @@ OUTPUTS = ()
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("observations").add_argument
     add("--obs", action="append", required=True, type=Path, metavar="FILE",
-        help="a NetCDF field, or a station table in CSV or NetCDF; may be repeated")
+        help="a table, a NetCDF field, or a file of DART, IODA, Argo or GHRSST; may be repeated")
+    add("--verify", action="append", default=[], type=Path, metavar="FILE",
+        help="as --obs, but only compared with the forecast and the analysis")
+    add("--superob", action="store_true",
+        help="average the observations of each cell, layer and variable")
+    add("--asynchronous", action="store_true",
+        help="compare each observation with the forecast at the time when it was made")
     add("--obs-std", action="append", default=[], type=named(positive), metavar="[NAME=]STD",
         help="the error where a file gives none, in the observations' units")
     add("--obs-units", action="append", default=[], type=named(str), metavar="[NAME=]UNITS",
@@ -45,22 +53,36 @@ def read_sets(
     arguments: argparse.Namespace, forecast: EnsembleFiles
 ) -> tuple[list[ObservationSet], list[str]]:
     """The observations, and notes for the user."""
+    from fastenkf.cli.analyze.asynchronous import drop_beyond, held_times
     from fastenkf.io import observations
     from fastenkf.io.observations.forecast import Forecast
     from fastenkf.io.observations.options import ReadingOptions
+    from fastenkf.io.observations.superobs import averaged
 
+    window, times = arguments.obs_window, None
+    if arguments.asynchronous:
+        if arguments.obs_time:
+            raise InputError("--asynchronous takes each observation's own time, not --obs-time")
+        times = held_times(forecast)
+        window = float(abs(times).max()) + 1 if window is None else window
     options = ReadingOptions(
         mapping=dict(arguments.obs_map),
         std=dict(arguments.obs_std),
         units=dict(arguments.obs_units),
         level=arguments.obs_level,
         time=arguments.obs_time,
-        window=arguments.obs_window,
+        window=window,
+        every_image=arguments.asynchronous,
         missing=arguments.obs_missing,
         encoding=arguments.obs_encoding,
         keep=dict(arguments.obs_keep),
     )
-    return observations.read_sets(arguments.obs, Forecast.of_files(forecast), options)
+    known = Forecast.of_files(forecast)
+    sets, notes = observations.read_sets(arguments.obs, known, options, arguments.verify)
+    give_radii(arguments, forecast, sets)
+    if times is not None:
+        drop_beyond(sets, times)
+    return averaged(sets, known, times) if arguments.superob else sets, notes
 
 
 def _level(text: str) -> float | str:

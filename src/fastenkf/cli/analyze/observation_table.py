@@ -14,7 +14,6 @@ from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.vocabulary import axis_roles
-from fastenkf.observations import PointObs
 
 _ROWS_AT_ONCE = 1 << 16
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -58,28 +57,20 @@ def _level_units(one: ObservationSet) -> str:
 def _rows(one: ObservationSet, found: ObservationDiagnostics) -> Iterator[tuple[object, ...]]:
     status, given = one.status(found), one.observations
     std = np.broadcast_to(np.asarray(given.std), np.shape(given.values))
-    assert found.analysis is not None
-    measured = [np.ravel(array) for array in (one.values, std, found.forecast, found.analysis)]
+    analysis = np.full(one.values.shape, np.nan) if found.analysis is None else found.analysis
+    means = [np.ravel(array) for array in (found.forecast, analysis)]
+    means = means if one.shift is None else [mean - one.shift for mean in means]
+    measured = [one.values, np.ravel(std), *(m % one.period if one.period else m for m in means)]
     listed = np.flatnonzero(~np.isnan(one.values) | (one.lines is not None))
     file, variable = as_text(one.path.name), as_text(one.variable)
     for start in range(0, len(listed), _ROWS_AT_ONCE):
         rows = listed[start : start + _ROWS_AT_ONCE]
-        numbers = [*_places(one, rows), *(array[rows] for array in measured)]
+        coords, levels = one.positions(rows)
+        numbers = [*coords.T, levels, *(array[rows] for array in measured)]
         for row, *cells in zip(rows.tolist(), *map(_formatted, numbers), strict=True):
             line = "" if one.lines is None else one.lines[row]
             station = "" if one.ids is None else as_text(one.ids[row])
             yield file, line, station, variable, *cells, status[row]
-
-
-def _places(one: ObservationSet, rows: Array) -> list[Array]:
-    """A column per coordinate, and one of levels."""
-    given, layout = one.observations, one.layout
-    level = np.asarray(np.nan if given.level is None or one.at_surface else given.level)
-    if isinstance(given, PointObs):
-        return [*np.asarray(given.coords)[rows].T, np.broadcast_to(level, one.values.shape)[rows]]
-    layers, points = np.divmod(rows, layout.grid.size)
-    levels = level if given.level is not None or layout.levels is None else layout.levels
-    return [*layout.grid.coordinates(points).T, levels.ravel()[layers]]
 
 
 def _formatted(numbers: Array) -> list[str]:

@@ -50,7 +50,9 @@ def observation_lines(
         )
         lines.append(f"Observed {name} in {one.path}: {count}{_drops(one, found)}")
         lines.extend(f"  {note}" for note in one.notes)
-        if one.variable in forecast.layouts and one.variable not in updated:
+        if one.averaged:
+            lines.append(f"  {one.averaged:,} more went into averages")
+        if one.observations.assimilate and not one.quantity and one.variable not in updated:
             lines.append(f"  {one.variable} itself is written unchanged")
         if found.used or found.verified:
             units = one.units
@@ -87,7 +89,7 @@ def concerns(
         messages.append(f"{guess!r} is taken to count the members; --member-dim names another")
     for one, found in zip(sets, diagnostics.observations, strict=True):
         what = f"{one.name} in {one.path}"
-        if not (found.used or found.verified):
+        if not (found.used or found.verified or one.averaged):
             outside = found.dropped.get("outside") or one.unlisted.get("outside")
             extent = _extent(one.layout) if outside else ""
             messages.append(f"no observation of {what} is usable{_drops(one, found)}{extent}")
@@ -150,4 +152,4 @@ def _extent(layout: Layout) -> str:
 
 
 def _change(before: float | None, after: float | None, units: str) -> str:
-    return f"{before:.4g} -> {after:.4g} {units}".rstrip()
+    return f"{before:.4g}{'' if after is None else f' -> {after:.4g}'} {units}".rstrip()

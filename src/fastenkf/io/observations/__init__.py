@@ -9,12 +9,12 @@ has added, `flags` and `plausibility` which values are bad, and `repeats` which 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import cftime
-import numpy as np
 import xarray as xr
 
 from fastenkf._support.errors import InputError
@@ -24,31 +24,38 @@ from fastenkf.io.observations.forecast import Forecast
 from fastenkf.io.observations.formats import read_parts
 from fastenkf.io.observations.formats.source import open_source
 from fastenkf.io.observations.images import ImageReader
+from fastenkf.io.observations.moments import at_wanted_times
 from fastenkf.io.observations.names import folded
 from fastenkf.io.observations.netcdf_table import read_netcdf_table, station_dim
-from fastenkf.io.observations.options import EVERY, ReadingOptions
+from fastenkf.io.observations.options import EVERY, SURFACE, ReadingOptions
 from fastenkf.io.observations.plausibility import ForecastRange
 from fastenkf.io.observations.repeats import drop_repeats_between
+from fastenkf.io.observations.row_times import notes_on_times
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.observations.stations import StationReader
-from fastenkf.io.observations.table import Table
+from fastenkf.io.observations.table import Scene, Table
 from fastenkf.io.observations.vocabulary import Vocabulary
-from fastenkf.io.times import choose_time, is_index, time_dims, time_gaps, wanted_date, within
+from fastenkf.io.times import is_index, wanted_date
 
 
 def read_sets(
-    paths: Sequence[Path], forecast: Forecast, options: ReadingOptions
-) -> tuple[list[ObservationSet], list[str]]:
-    """The sets of all files, and notes on the files for the user."""
-    check_distinct(paths, "--obs")
-    reader = _Reader(forecast, options)
-    sets = [one for path in paths for one in reader.read(path)]
+    paths: Sequence[Path], forecast: Forecast, options: ReadingOptions,
+    verifying: Sequence[Path] = (),
+) -> tuple[list[ObservationSet], list[str]]:  # fmt: skip
+    """The sets of all files, and notes for the user. Those of `verifying` are only scored."""
+    reader, sets = _Reader(forecast, options), []
+    for own, flag in ((paths, "--obs"), (verifying, "--verify")):
+        check_distinct(own, flag)
+        found = [one for path in own for one in reader.read(path)]
+        if own and not found:
+            raise reader.vocabulary.no_variable(own[-1], reader.unpredicted)
+        for variable, layout in {one.variable: one.layout for one in found}.items():
+            same = [one for one in found if one.variable == variable]
+            drop_repeats_between(same, on_sphere(layout.grid))
+        for one in found:
+            one.observations = replace(one.observations, assimilate=flag == "--obs")
+        sets += found
     reader.check_names()
-    if not sets and reader.unpredicted:
-        raise reader.vocabulary.no_variable(paths[0], reader.unpredicted)
-    for variable, layout in {one.variable: one.layout for one in sets}.items():
-        in_degrees = on_sphere(layout.grid)
-        drop_repeats_between([one for one in sets if one.variable == variable], in_degrees)
     return sets, list(dict.fromkeys(reader.notes))
 
 
@@ -62,19 +69,26 @@ class _Reader:
         self.placing: set[str] = set()  # of those that say where and when
         self.observed: set[str] = set()  # of those that hold observations
         self.unpredicted: Counter[str] = Counter()  # of the last file
+        self.ends: list[cftime.datetime] = []  # of the times of its tables
         self.date = forecast.date
         if options.time and not is_index(options.time):
             calendar = self.date.calendar if self.date else "standard"
             self.date = wanted_date(options.time, calendar, "--obs-time")
 
     def read(self, path: Path) -> list[ObservationSet]:
-        sets, self.unpredicted = [], Counter()
-        with open_source(path, self.vocabulary, self.options) as source:
+        sets, self.unpredicted, self.ends = [], Counter(), []
+        with open_source(path, self.vocabulary, self.options, self.date) as source:
             for part in read_parts(source):
                 if isinstance(part, Table):
                     sets += self._stations(part, self.date)
+                elif isinstance(part, Scene):
+                    sets += self._scene(part, path)
                 else:
                     sets += self._dataset(part, path)
+        self.names |= source.flags
+        date = None if is_index(self.options.time or "") else self.date
+        self.notes.extend(f"{path}: {note}" for note in notes_on_times(self.ends, date))
+        self.observed.update(name.partition(" ")[0] for name in self.unpredicted)
         self.observed.update(one.name for one in sets)
         if others := [f"{n:,} of {name!r}" for name, n in sorted(self.unpredicted.items()) if n]:
             listed = ", ".join(others[:40]) + ", ..." * (len(others) > 40)
@@ -101,46 +115,28 @@ class _Reader:
                 if folded(name) not in map(folded, known):
                     raise InputError(f"{option} names {name!r}, which {lack}")
 
-    def _dataset(self, stored: xr.Dataset, path: Path) -> list[ObservationSet]:
+    def _dataset(self, stored: xr.Dataset, path: Path) -> Iterator[ObservationSet]:
         self.names.update(map(str, stored.variables))
         self.placing.update(filter(self.vocabulary.role, self.names))
-        dim = station_dim(stored, self.vocabulary)
-        stored, own_date = self._at_wanted_times(stored, path, dim)
-        date = (own_date if is_index(self.options.time or "") else None) or self.date
-        if dim is not None:
-            table = read_netcdf_table(stored, path, dim, self.vocabulary, self.options)
-            return self._stations(table, date)
-        if own_date and self.forecast.date and str(own_date) != str(self.forecast.date):
-            self.notes.append(f"{path} is of {own_date}, the forecast of {self.forecast.date}")
-        return ImageReader(stored, path, self.vocabulary, self.options, self.range_of, date).read()
+        dim, options = station_dim(stored, self.vocabulary), self.options
+        for part, own_date in at_wanted_times(stored, path, dim, self.date, options):
+            date = (own_date if is_index(options.time or "") else None) or self.date
+            if dim is not None:
+                table = read_netcdf_table(part, path, dim, self.vocabulary, options)
+                yield from self._stations(table, date)
+                continue
+            is_other = own_date and self.forecast.date and str(own_date) != str(self.forecast.date)
+            if is_other and not options.every_image:
+                self.notes.append(f"{path} is of {own_date}, the forecast of {self.forecast.date}")
+            yield from ImageReader(part, path, self.vocabulary, options, self.range_of, date).read()
 
-    def _at_wanted_times(
-        self, stored: xr.Dataset, path: Path, keep: Hashable
-    ) -> tuple[xr.Dataset, cftime.datetime | None]:
-        """With a window, the stations' times within it, or an image's nearest; else one time."""
-        window = self.options.window
-        if window is None or self.date is None or is_index(self.options.time or ""):
-            return self._at_one_time(stored, path, keep)
-        for dim, seconds in time_gaps(stored, keep, self.date).items():
-            inside, gaps = within(seconds, window), np.abs(seconds)
-            if keep is None and gaps.min() > window:
-                raise InputError(f"{path} holds no time within --obs-window of {self.date}")
-            # The nearest time stays in any case, so that its values are dropped and counted.
-            nearest = np.lexsort([gaps, ~inside])[:1]
-            if keep is not None:
-                return stored.isel({dim: inside if inside.any() else nearest}), None
-            stored = stored.isel({dim: nearest})
-        return self._at_one_time(stored, path, keep)
-
-    def _at_one_time(
-        self, stored: xr.Dataset, path: Path, keep: Hashable
-    ) -> tuple[xr.Dataset, cftime.datetime | None]:
-        """The time that the user names, else the only one, else the forecast's."""
-        wanted = None
-        if any(stored.sizes[dim] > 1 for dim in time_dims(stored, keep)):
-            wanted = self.options.time or (str(self.date) if self.date else None)
-        chosen = choose_time(stored, path, wanted, "--obs-time", keep)
-        return stored.isel(chosen.index), chosen.date
+    def _scene(self, scene: Scene, path: Path) -> Iterator[ObservationSet]:
+        target = self.vocabulary.target(scene.name, "", SURFACE, scene.meaning)
+        if target is None or target.quantity:
+            self.unpredicted[scene.name] += int(scene.stored[scene.name].count())
+            return
+        given = scene.stored, path, self.vocabulary, self.options, self.range_of, self.date
+        yield ImageReader(*given).read_scene(scene, target)
 
     def _stations(self, table: Table, date: cftime.datetime | None) -> list[ObservationSet]:
         self.names.update(column.name for column in table.columns)
@@ -148,7 +144,7 @@ class _Reader:
         sets = reader.read()
         self.placing.update(column.name for column, role in reader.columns.roles.items() if role)
         self.unpredicted += table.unpredicted
-        self.observed.update(name.partition(" ")[0] for name in table.unpredicted)
+        self.ends += table.ends
         self.observed.update(filter(self.vocabulary.is_computed, self.names))
         self.notes.extend(f"{table.path}: {note}" for note in table.notes)
         return sets

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import timedelta
 from os import PathLike
 from pathlib import Path

@@ -139,6 +139,8 @@ class Columns:
 
     def _numbers(self, column: Column, rows: Array) -> Array:
         cells, missing = column.cells, self.options.missing
+        if isinstance(cells, np.ndarray) and column.role == "time":  # −999 s is a time
+            return cells[rows].astype(np.float64)
         if isinstance(cells, np.ndarray):
             return without_markers(cells[rows].astype(np.float64), missing)
         if isinstance(cells, Coded):

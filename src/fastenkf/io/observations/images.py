@@ -12,14 +12,18 @@ import xarray as xr
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import require_memory
+from fastenkf.containers.conventions import LevelGiven
 from fastenkf.containers.labelled.alignment import align_field, align_pixels
+from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.matching import NoLevelError, OffGridError
 from fastenkf.containers.labelled.projections import is_mapping
-from fastenkf.containers.labelled.roles import units_of
+from fastenkf.containers.labelled.roles import role_of, units_along, units_of
+from fastenkf.grid.levels import Measure
 from fastenkf.io.markers import without_markers
 from fastenkf.io.netcdf import read_coordinates, unpacked
 from fastenkf.io.observations.flags import flagged_values, linked_error
 from fastenkf.io.observations.options import (
+    SURFACE,
     ReadingOptions,
     fill_errors,
     no_level,
@@ -29,7 +33,8 @@ from fastenkf.io.observations.options import (
 )
 from fastenkf.io.observations.plausibility import ForecastRange, RangeOf
 from fastenkf.io.observations.sets import ObservationSet
-from fastenkf.io.observations.vocabulary import Vocabulary, is_error_of
+from fastenkf.io.observations.table import Scene
+from fastenkf.io.observations.vocabulary import Target, Vocabulary, is_error_of
 from fastenkf.io.times import seconds_after, within
 from fastenkf.observations import FieldObs, PointObs
 
@@ -57,25 +62,61 @@ class ImageReader:
 
     def read(self) -> list[ObservationSet]:
         """A set for each variable of the file that the forecast has too."""
-        return [self._read_set(name, variable) for name, variable in self._observed().items()]
+        return [self._read_set(name, target) for name, target in self._observed().items()]
 
-    def _observed(self) -> dict[str, str]:
-        """The forecast variable of each field: by name, by standard name, or the only one."""
+    def read_scene(self, scene: Scene, target: Target) -> ObservationSet:
+        has_surface = target.layout.level_dim and target.layout.level_kinds
+        found = self._read_set(scene.name, replace(target, at_surface=bool(has_surface)), True)
+        found.unlisted["missing"] -= sum(scene.dropped.values())
+        found.unlisted |= scene.dropped
+        found.notes += scene.notes
+        return found
+
+    def _observed(self) -> dict[str, Target]:
+        """What each field observes: by name, by standard name, or the forecast's only variable."""
         vocabulary, fields = self.vocabulary, self.fields
-        if by_name := vocabulary.observed(fields):
-            return by_name
+        mapped = [name for name in fields if vocabulary.mapped(name) in vocabulary.observables]
         meanings = {name: str(one.attrs.get("standard_name", "")) for name, one in fields.items()}
-        if by_meaning := vocabulary.observed(set(meanings.values()) - {""}):
-            return {name: by_meaning[key] for name, key in meanings.items() if key in by_meaning}
+        for labels in ({name: name for name in mapped or fields}, meanings):
+            found = {name: self._target(name, label) for name, label in labels.items() if label}
+            if targets := {name: one for name, one in found.items() if one is not None}:
+                return targets
         if len(fields) == len(vocabulary.layouts) == 1:
-            return dict(zip(fields, vocabulary.layouts, strict=True))
+            return dict(zip(fields, map(vocabulary.stored, vocabulary.layouts), strict=True))
         raise vocabulary.no_variable(self.path, fields)
 
-    def _read_set(self, name: str, variable: str) -> ObservationSet:
+    def _target(self, name: str, label: str) -> Target | None:
+        """A field that the forecast stores is compared as it is, unless it is at true levels."""
+        vocabulary, field = self.vocabulary, self.fields[name]
+        variable, given = vocabulary.variable(label), self._level_given(field)
+        if variable and (given is None or vocabulary.layouts[variable].levels is None):
+            return vocabulary.stored(variable)
+        units = setting_for(self.options.units, name) or units_of(field)
+        found = vocabulary.target(label, units, given)
+        if found and found.lacks:
+            lacking = ", ".join(found.lacks)
+            raise InputError(f"{self.path}: to predict {name!r}, the forecast lacks {lacking}")
+        if found and found.quantity and (found.quantity.is_surface or given in (None, SURFACE)):
+            return replace(found, at_surface=True)
+        return found
+
+    def _level_given(self, field: xr.Variable) -> LevelGiven:
+        own = [name for name, one in self.coordinates.items() if {*one.dims} <= {*field.dims}]
+        levels = [name for name in (*own, *field.dims) if role_of(self.stored, name) == "level"]
+        level, units = read_level(self.options.level)
+        if levels:
+            units = units_along(self.stored, levels[0])
+        elif level in (None, SURFACE):
+            return None if level is None else SURFACE
+        return measure.kind if (measure := Measure.known(units)) else "index"
+
+    def _read_set(self, name: str, target: Target, is_of_the_sea: bool = False) -> ObservationSet:
         stored, options, what = self.fields[name], self.options, f"{self.path}: {name!r}"
         require_memory(f"{name!r} of {self.path}", _BYTES_PER_PIXEL * stored.size)
         own = {key: one for key, one in self.coordinates.items() if {*one.dims} <= {*stored.dims}}
-        image, usual = xr.DataArray(unpacked(stored), own), self.range_of(variable)
+        image, variable = xr.DataArray(unpacked(stored), own), target.variable
+        usual = self.range_of(variable)
+        usual = usual.with_units_of_the_sea() if is_of_the_sea else usual
         values = without_markers(image.values, options.missing).astype(np.float64)
         notes: list[str] = []
         counts = {}
@@ -100,12 +141,13 @@ class ImageReader:
         if errors is not None and (lacking := np.count_nonzero(np.isnan(std) & ~np.isnan(values))):
             raise InputError(f"{what} has no error at {lacking:,} pixels; set one with --obs-std")
         image = image.copy(data=values).assign_attrs(units=usual.units)
-        found = self._placed(FieldObs(image, std, variable=variable), name, options.level)
+        given = FieldObs(
+            image, std, variable=variable, level=SURFACE if target.at_surface else None
+        )
+        found = self._placed(given, name, target, seconds)
         found.unlisted["missing"] -= sum(counts.values())
         found.unlisted |= counts
         found.notes += unused_default(errors, default, values) + convert.notes + notes
-        if seconds is not None and seconds.size == 1:
-            found.seconds = seconds.values.reshape(())
         return found
 
     def _errors(self, name: str, usual: ForecastRange, factor: float) -> Array | None:
@@ -145,28 +187,44 @@ class ImageReader:
         return None
 
     def _placed(
-        self, given: FieldObs, name: str, default_level: float | str | None
+        self, given: FieldObs, name: str, target: Target, seconds: xr.Variable | None
     ) -> ObservationSet:
-        variable = str(given.variable)
-        layout = self.vocabulary.layouts[variable]
-        notes = []
+        layout, notes = target.layout, []
         aligned: FieldObs | PointObs
         try:
             try:
-                aligned = align_field(given, layout)
+                aligned = (align_pixels if target.quantity else align_field)(given, layout)
             except OffGridError:
                 aligned = align_pixels(given, layout)
                 notes.append("not on the forecast's grid, so its pixels are taken as stations")
         except NoLevelError:
-            if default_level is None:
-                raise no_level(self.path, variable, np.asarray(layout.levels)) from None
-            level, units = read_level(default_level)
-            return self._placed(replace(given, level=level, level_units=units), name, None)
+            level, units = read_level(self.options.level)
+            if level is None or given.level is not None:
+                raise no_level(self.path, target.variable, np.asarray(layout.levels)) from None
+            return self._placed(
+                replace(given, level=level, level_units=units), name, target, seconds
+            )
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         values = np.ravel(aligned.values)
         seen, placed = (np.count_nonzero(~np.isnan(np.asarray(v))) for v in (given.values, values))
         unlisted = {"missing": int(np.size(given.values) - seen), "outside": int(seen - placed)}
         return ObservationSet(
-            self.path, name, aligned, values, layout, layout.units, unlisted=unlisted, notes=notes
-        )
+            self.path, name, aligned, values, layout, (target.quantity or layout).units,
+            unlisted=unlisted, notes=notes, quantity=target.quantity,
+            seconds=None if seconds is None else _times_of(aligned, given, layout, seconds),
+        )  # fmt: skip
+
+
+def _times_of(
+    aligned: FieldObs | PointObs, given: FieldObs, layout: Layout, seconds: xr.Variable
+) -> Array:
+    """One for all, or one for each of the aligned values."""
+    image = given.values
+    assert isinstance(image, xr.DataArray)
+    if seconds.size == 1:
+        return seconds.values.reshape(())
+    times = image.copy(data=seconds.set_dims(image.sizes).values)
+    if isinstance(aligned, PointObs):
+        return times.values[~np.isnan(image.values)]
+    return np.ravel(align_field(replace(given, values=times, std=1.0), layout).values)

@@ -305,19 +305,17 @@ class TableLevels:
         return RowLevels(rows, np.full(len(rows), self.default), None, np.zeros(len(rows)))
 
     def _elevations(self, target: Target, rows: Array) -> list[RowLevels]:
-        """Of stations that report a pressure. Only the station's own cannot do without."""
+        """Of stations that report a pressure. One that is reduced to sea level can do without."""
         column = self.columns.find("elevation")
         if column is None and self.columns.is_long:
             column = next((one.column for one in self.sources if one.kind == "height"), None)
         if column is None:
             return [RowLevels(rows, SURFACE)]
         metres = self.columns.metres(column, rows)
-        known = ~np.isnan(metres)
-        if not known.any():
+        if np.isnan(metres).all():
             return [RowLevels(rows, SURFACE)]
-        if known.all() or target.variable == "surface_air_pressure":
-            return [RowLevels(rows, metres, "m")]
-        return [RowLevels(rows[known], metres[known], "m"), RowLevels(rows[~known], SURFACE)]
+        is_reduced = target.variable != "surface_air_pressure"
+        return [RowLevels(rows, np.nan_to_num(metres) if is_reduced else metres, "m")]
 
     def _lack(self, target: Target) -> InputError:
         path, layout = self.table.path, target.layout

@@ -61,6 +61,8 @@ def in_form_of_model(
     """Instruments measure the sea's temperature in situ, but models hold the potential one."""
     held = columns.vocabulary.meanings.held.get(usual.variable)
     meaning = column.meaning or str(column.attrs.get("standard_name", "")).strip()
+    if column.meaning == "surface_air_pressure" and not usual.is_limit:
+        return found._replace(notes=[*found.notes, "not corrected for the stations' elevation"])
     change = held and seawater.CHANGES.get((meaning, held.meaning))
     if not held or not change or not (held.is_stated or columns.table.is_typed):
         return found

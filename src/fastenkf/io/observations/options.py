@@ -30,6 +30,7 @@ class ReadingOptions:
     level: float | str | None = None  # as `read_level` takes it
     time: str | None = None
     window: float | None = None  # seconds
+    every_image: bool = False  # within the window, and not only the nearest
     missing: Sequence[str] = ()
     encoding: str | None = None
     keep: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the good values of a flag

@@ -12,7 +12,7 @@ from fastenkf.containers.labelled.planes import Dims
 from fastenkf.containers.labelled.roles import role_of
 from fastenkf.grid import on_sphere, unit_vectors
 from fastenkf.io.observations.columns import Columns
-from fastenkf.io.observations.vocabulary import axis_roles
+from fastenkf.io.observations.vocabulary import Vocabulary, axis_roles
 
 
 def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
@@ -45,6 +45,22 @@ def impossible_positions(coords: Array, layout: Layout) -> Array:
     if on_sphere(layout.grid):
         return (np.abs(coords[:, 0]) > 90) | (np.abs(coords[:, 1]) > 360)
     return np.asarray(np.isinf(coords).any(axis=1))
+
+
+def near_forecast(vocabulary: Vocabulary, lat: Array, lon: Array) -> tuple[Array, Array]:
+    """Which latitudes and which longitudes may lie on the forecast's grids, by a wide margin."""
+    grids = {id(one.grid): one.grid for one in vocabulary.layouts.values()}.values()
+    if not all(map(on_sphere, grids)):
+        return np.ones(lat.shape, bool), np.ones(lon.shape, bool)
+    rows, columns = np.concatenate([grid.coordinates() for grid in grids]).T
+    rows, columns = np.unique(rows), np.unique(columns % 360)
+    margin = 1 + np.diff(rows).max(initial=0)
+    gaps = np.diff(columns, append=columns[0] + 360)
+    # The widest gap between meridians is outside, unless it is only one more cell.
+    widest, reach = np.argmax(gaps), 1 + np.sort(gaps)[:-1].max(initial=0)
+    east = (lon - columns[widest]) % 360
+    is_outside = (east > reach) & (east < gaps[widest] - reach)
+    return (lat >= rows[0] - margin) & (lat <= rows[-1] + margin), ~is_outside
 
 
 def _along(columns: Columns, roles: tuple[str, ...], names: Dims, rows: Array) -> Array:

@@ -103,7 +103,7 @@ def _shared_pixels(earlier: ObservationSet, later: ObservationSet) -> Array:
     if (
         ours.shape != theirs.shape
         or earlier.observations.level != later.observations.level
-        or (len(times) == 2 and not np.array_equal(times[0], times[1]))
+        or (len(times) == 2 and not np.array_equal(times[0], times[1], equal_nan=True))
     ):
         return np.empty(0, int)
     both = np.flatnonzero(~np.isnan(ours + theirs))

@@ -58,14 +58,18 @@ def read_row_times(columns: Columns, date: cftime.datetime | None) -> Array | No
     elif window is not None and date is None:
         raise InputError("--obs-window needs a date to centre on; give one with --obs-time")
     elif window is None and len(known := seconds[np.abs(seconds) < _MOST_SECONDS]):
-        first, last = (
-            (date or ANY_DATE) + timedelta(seconds=s) for s in (known.min(), known.max())
-        )
-        if first != last:
-            notes.append(f"rows of all times are used, {first} to {last}; see --obs-window")
-        elif date and first != date:
-            notes.append(f"its rows are of {first}, not {date}")
+        ends = known.min(), known.max()
+        columns.table.ends = [(date or ANY_DATE) + timedelta(seconds=s) for s in ends]
     return seconds
+
+
+def notes_on_times(dates: list[cftime.datetime], date: cftime.datetime | None) -> list[str]:
+    """If rows of these dates are used without a window."""
+    if len(set(dates)) > 1:
+        return [f"rows of all times are used, {min(dates)} to {max(dates)}; see --obs-window"]
+    return (
+        [f"its rows are of {dates[0]}, not {date}"] if dates and date and dates[0] != date else []
+    )
 
 
 class _RowTimes:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.errors import InputError
+from fastenkf._support.extras import import_extra
 from fastenkf.io.observations.meanings import ABSOLUTE, CONSERVATIVE, IN_SITU, POTENTIAL, PRACTICAL
 
 CHANGES = {
@@ -41,10 +41,4 @@ def in_form(
 
 
 def _gsw() -> Any:
-    try:
-        import gsw
-    except ImportError:
-        raise InputError(
-            "converting the sea's pressure and temperature needs gsw: pip install 'fastenkf[argo]'"
-        ) from None
-    return gsw
+    return import_extra("gsw", "argo", "converting the sea's pressure and temperature")

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf.analysis.diagnostics import ObservationDiagnostics
+from fastenkf.containers.conventions import Quantity
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.io.observations.cells import Coded
 from fastenkf.observations import FieldObs, PointObs
@@ -34,6 +35,9 @@ class ObservationSet:
     ids: Coded | None = None
     seconds: Array | None = None  # after the time observed; of each value, or one for all
     notes: list[str] = field(default_factory=list)
+    quantity: Quantity | None = None  # if it is computed from the forecast's variables
+    averaged: int = 0  # values that are left out, because they went into averages
+    shift: Array | None = None  # added to the values, to bring them to the time of the analysis
 
     @property
     def variable(self) -> str:
@@ -42,6 +46,46 @@ class ObservationSet:
     @property
     def at_surface(self) -> bool:
         return isinstance(self.observations.level, str)
+
+    @property
+    def is_of_the_ground(self) -> bool:
+        """Then its level is the station's elevation."""
+        return self.quantity is not None and self.quantity.is_surface
+
+    @property
+    def period(self) -> float | None:
+        return (self.quantity or self.layout).period
+
+    @property
+    def usable(self) -> Array:
+        """The flat values, NaN where they are dropped."""
+        return np.ravel(self.observations.values)
+
+    def positions(self, rows: Array) -> tuple[Array, Array]:
+        """The coordinates and the levels of some values; a level is NaN if it is no number."""
+        given, layout = self.observations, self.layout
+        level = np.asarray(np.nan if given.level is None or self.at_surface else given.level)
+        if isinstance(given, PointObs):
+            return np.asarray(given.coords)[rows], np.broadcast_to(level, self.values.shape)[rows]
+        layers, points = np.divmod(rows, layout.grid.size)
+        levels = level if given.level is not None or layout.levels is None else layout.levels
+        return layout.grid.coordinates(points), levels.ravel()[layers]
+
+    def take(self, rows: Array) -> ObservationSet:
+        """Some of the stations, in rising order."""
+        given = self.observations
+        assert isinstance(given, PointObs)
+
+        def some(array: Any) -> Any:
+            return array[rows] if np.ndim(array) else array
+
+        own = {key: some(getattr(given, key)) for key in ("coords", "values", "std", "level")}
+        return replace(
+            self, observations=replace(given, **own), values=self.values[rows],
+            dropped={why: np.flatnonzero(np.isin(rows, at)) for why, at in self.dropped.items()},
+            lines=some(self.lines), seconds=some(self.seconds),
+            ids=None if self.ids is None else self.ids.take(rows),
+        )  # fmt: skip
 
     def for_analysis(self) -> FieldObs | PointObs:
         """`analyze` takes an image with its axes in the order in which the variable is stored."""

@@ -201,7 +201,7 @@ class StationReader:
             "impossible value": usual.impossible(values),
             "other time": False if window is None or seconds is None else ~within(seconds, window),
             "no error": self.table.is_typed and np.isnan(std),
-            "repeat": redundant is not None and redundant[rows],
+            "other form": redundant is not None and redundant[rows],
         }
         usable, dropped = np.ones(len(rows), bool), {}
         for reason, where in reasons.items():
@@ -213,8 +213,8 @@ class StationReader:
         texts = [self.ids, self.columns.joined(*TIME_ROLES) if seconds is None else None]
         keys = [*coords.T, numbers, values, std, seconds]
         keys += [text.codes[rows] for text in texts if text is not None]
-        repeats = kept[repeated_rows([key[kept] for key in keys if key is not None])]
-        dropped["repeat"], usable[repeats] = np.union1d(dropped["repeat"], repeats), False
+        dropped["repeat"] = kept[repeated_rows([key[kept] for key in keys if key is not None])]
+        usable[dropped["repeat"]] = False
         given = PointObs(
             coords, np.where(usable, values, np.nan), std,
             variable=target.variable, level=level, level_units=levels.units,
@@ -222,7 +222,7 @@ class StationReader:
         return ObservationSet(
             self.table.path, name, given, values, target.layout, usual.units, dropped,
             dict(self.table.unlisted), self.table.lines[rows],
-            None if self.ids is None else self.ids.take(rows), seconds, notes,
+            None if self.ids is None else self.ids.take(rows), seconds, notes, target.quantity,
         )  # fmt: skip
 
     def _check_errors(self, column: Column, rows: Array, std: Array) -> None:

@@ -7,9 +7,11 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import cftime
 import numpy as np
+import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
@@ -56,6 +58,7 @@ class Table:
     at_surface: Array | None = None  # the rows that the file puts there
     salinity: Array | None = None  # of the water of each row
     unlisted: dict[str, int] = field(default_factory=dict)  # values without a row, by reason
+    ends: list[cftime.datetime] = field(default_factory=list)  # of its times, without a window
     unpredicted: Counter[str] = field(default_factory=Counter)  # values left out, by name
 
     @property
@@ -68,6 +71,16 @@ class Table:
 
     def error(self, row: int, column: Column, reason: str) -> InputError:
         return InputError(f"{self.place(row, column)}: {reason}")
+
+
+class Scene(NamedTuple):
+    """An image of the surface, of which its format has said what it shows and dropped the bad."""
+
+    stored: xr.Dataset
+    name: str
+    meaning: str
+    dropped: dict[str, int]
+    notes: list[str]
 
 
 def check_rows(path: Path, rows: int) -> None:

@@ -174,12 +174,6 @@ class Vocabulary:
             return target if target in self.layouts else None
         return self._find(split_header(header)[0])
 
-    def observed(self, headers: Collection[str]) -> dict[str, str]:
-        """The variable of each header that has one. If the user maps any, only those count."""
-        mapped = {h: target for h in headers if (target := self.mapped(h)) in self.layouts}
-        found = mapped or {header: self.variable(header) for header in headers}
-        return {header: name for header, name in found.items() if name is not None}
-
     def unmet(self) -> list[str]:
         """The mapped names that no file has had so far."""
         return [source for source in self._mapping if source not in self._met]

@@ -7,19 +7,24 @@ import gzip
 import lzma
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import cftime
+import netCDF4
+import numpy as np
 import xarray as xr
 
+from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import require_memory
-from fastenkf.io.netcdf import is_netcdf, open_stored
-from fastenkf.io.observations.options import ReadingOptions
+from fastenkf.io.netcdf import is_netcdf, open_stored, opening
+from fastenkf.io.observations.moments import at_wanted_times
+from fastenkf.io.observations.options import ReadingOptions, setting_for
 from fastenkf.io.observations.vocabulary import Vocabulary
 
 MOST_UNPACKED_BYTES = 2_000_000_000
@@ -41,10 +46,11 @@ class Source:
 
     def __init__(
         self, path: Path, location: Path, vocabulary: Vocabulary, options: ReadingOptions,
-        stack: ExitStack,
+        date: cftime.datetime | None, stack: ExitStack,
     ) -> None:  # fmt: skip
         self.path, self.location, self._stack = path, location, stack
-        self.vocabulary, self.options = vocabulary, options
+        self.vocabulary, self.options, self.date = vocabulary, options, date
+        self.flags: set[str] = set()  # the names of those that the format has read
         self.start = _first_bytes(location)
         for signature, advice in _REFUSED.items():
             if re.match(signature, self.start):
@@ -57,6 +63,29 @@ class Source:
             return None
         return self._stack.enter_context(open_stored(self.location))
 
+    @cached_property
+    def groups(self) -> list[str]:
+        """Of a NetCDF file."""
+        if not self.start.startswith(b"\x89HDF"):
+            return []
+        with opening(self.location), netCDF4.Dataset(self.location.resolve()) as file:
+            return list(file.groups)
+
+    def group(self, name: str) -> xr.Dataset:
+        return self._stack.enter_context(open_stored(self.location, name))
+
+    def at_wanted_times(self, stored: xr.Dataset) -> list[xr.Dataset]:
+        return [one for one, _ in at_wanted_times(stored, self.path, None, self.date, self.options)]
+
+    def rejected(self, names: Sequence[str], codes: Array, is_good: Array) -> Array:
+        """Where a flag is not among the user's good values for one of its names, else not good."""
+        self.flags.update(names)
+        if (kept := setting_for(self.options.keep, *names)) is None:
+            return ~is_good
+        if not all(re.fullmatch(r"-?\d+", one) for one in kept):
+            raise InputError(f"--obs-keep: the values of {names[0]!r} are whole numbers")
+        return ~np.isin(codes, [int(one) for one in kept])
+
     def content(self) -> bytearray:
         size = self.location.stat().st_size
         require_memory(f"reading {self.path}", 3 * size)
@@ -67,7 +96,9 @@ class Source:
 
 
 @contextmanager
-def open_source(path: Path, vocabulary: Vocabulary, options: ReadingOptions) -> Iterator[Source]:
+def open_source(
+    path: Path, vocabulary: Vocabulary, options: ReadingOptions, date: cftime.datetime | None
+) -> Iterator[Source]:
     start, location = _first_bytes(path), path
     try:
         with ExitStack() as stack:
@@ -75,7 +106,7 @@ def open_source(path: Path, vocabulary: Vocabulary, options: ReadingOptions) -> 
                 if re.match(signature, start):
                     location = Path(stack.enter_context(TemporaryDirectory())) / "unpacked"
                     _unpack(path, opener, location)
-            yield Source(path, location, vocabulary, options, stack)
+            yield Source(path, location, vocabulary, options, date, stack)
     except InputError as error:
         error.cause = str(error).replace(str(location), str(path))
         error.args = (error.cause,)

@@ -1,0 +1,118 @@
+"""Each observation against the forecast at its own time, between the times that the files hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
+from fastenkf.cli.analyze.state import predictions
+from fastenkf.io.ensemble import EnsembleFiles
+from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.observations import FieldObs, Observations, PredictedObs
+
+# These model the covariances at one time, and take only the innovations from the others.
+_OF_ONE_TIME = ("spectral", "morphing")
+
+
+def held_times(forecast: EnsembleFiles) -> Array:
+    """The seconds from the analysis to each time of the files."""
+    path, dates = forecast.files[0].path, forecast.dates
+    if len(dates) < 2 or forecast.date is None or not all(dates):
+        lack = "holds only one" if len(dates) < 2 else "does not date them"
+        raise InputError(f"--asynchronous needs the forecast at several times, but {path} {lack}")
+    for file in forecast.files:
+        if list(file.time.dates) != list(dates):
+            raise InputError(f"--asynchronous: {file.path} holds other times than {path}")
+    seconds = np.array([(date - forecast.date).total_seconds() for date in dates if date])
+    if (np.diff(seconds) <= 0).any():
+        raise InputError(f"--asynchronous: the times of {path} do not rise")
+    return seconds
+
+
+def drop_beyond(sets: Sequence[ObservationSet], times: Array) -> None:
+    """Nothing is extrapolated in time."""
+    for one in sets:
+        if one.seconds is not None:
+            is_beyond = ~((one.seconds >= times[0]) & (one.seconds <= times[-1]))
+            is_usable = ~np.isnan(np.ravel(one.observations.values))
+            one.drop(np.flatnonzero(is_beyond & is_usable), "other time")
+
+
+def at_own_times(
+    sets: Sequence[ObservationSet], forecast: EnsembleFiles, method: str, folder: Path
+) -> list[Observations]:
+    """What to analyse for each set. `folder` is for scratch files."""
+    timed = [one for one in sets if np.any(_seconds(one))]
+    predicted = dict(zip(timed, _predict(timed, forecast, folder), strict=True))
+    found: dict[ObservationSet, Observations] = {}
+    if method in _OF_ONE_TIME and timed:
+        present = predictions(forecast, [one.for_analysis() for one in timed], folder)
+        for one, now in zip(timed, present, strict=True):
+            change = _near_observed(one, now).mean(axis=0) - predicted[one].mean(axis=0)
+            one.drop(np.flatnonzero(np.isnan(change) & ~np.isnan(now[0] + one.usable)), "outside")
+            one.shift, given = np.nan_to_num(change), one.observations
+            values = (one.usable + one.shift).reshape(np.shape(given.values))
+            found[one] = replace(one, observations=replace(given, values=values)).for_analysis()
+    else:
+        for one in timed:
+            one.drop(np.flatnonzero(np.isnan(predicted[one][0]) & ~np.isnan(one.usable)), "outside")
+            found[one] = _with_predictions(one, predicted[one])
+    return [found.get(one) or one.for_analysis() for one in sets]
+
+
+def _seconds(one: ObservationSet) -> Array:
+    return np.where(np.isnan(one.usable), 0.0, 0.0 if one.seconds is None else one.seconds)
+
+
+def _predict(sets: list[ObservationSet], forecast: EnsembleFiles, folder: Path) -> list[Array]:
+    """Linear in time. Each of the files' times is read once, and only if it is needed."""
+    times, seconds = held_times(forecast), list(map(_seconds, sets))
+    totals = [np.zeros((forecast.members, len(one.values))) for one in sets]
+    for index, hat in enumerate(np.eye(len(times))):
+        shares = [np.interp(own, times, hat) for own in seconds]
+        rows = [np.flatnonzero(share) for share in shares]
+        parts = {
+            k: one if isinstance(one.observations, FieldObs) else one.take(rows[k])
+            for k, one in enumerate(sets)
+            if len(rows[k])
+        }
+        if not parts:
+            continue
+        found = predictions(forecast.at(index), [p.for_analysis() for p in parts.values()], folder)
+        for (k, part), own in zip(parts.items(), found, strict=True):
+            own = _near_observed(part, own)[:, rows[k] if part is sets[k] else slice(None)]
+            totals[k][:, rows[k]] += shares[k][rows[k]] * own
+    return totals
+
+
+def _near_observed(one: ObservationSet, predicted: Array) -> Array:
+    """Directions in the turn that is nearest to the observed one."""
+    if not one.period:
+        return predicted
+    turns = np.rint((predicted - np.nan_to_num(one.usable)) / one.period)
+    return predicted - one.period * turns
+
+
+def _with_predictions(one: ObservationSet, predicted: Array) -> PredictedObs:
+    given, plain = one.observations, one.layout.vertical.plain
+    coords, numbers = one.positions(np.arange(len(one.values)))
+    level: Any = numbers if one.layout.levels is not None else None
+    units = given.level_units
+    if one.at_surface or one.is_of_the_ground:
+        level, units = "surface", None
+    elif level is not None and not units and plain:
+        # A bare level would be taken for one of the variable that has most layers.
+        level, units = numbers * plain.unit, f"m {plain.positive or ''}".strip()
+        if plain.kind == "pressure":
+            level, units = (level, "Pa") if plain.is_logarithmic else (numbers, "dbar")
+    std = np.broadcast_to(np.asarray(given.std), np.shape(given.values)).ravel()
+    return PredictedObs(
+        predicted, one.usable, std, coords=coords, level=level, level_units=units,
+        radius=given.radius, vertical_radius=given.vertical_radius, assimilate=given.assimilate,
+    )  # fmt: skip
