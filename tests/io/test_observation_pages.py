@@ -27,3 +27,13 @@ def test_every_example_of_observation_files_runs_without_a_warning(tmp_path, mon
     _, runs = run_page("observation-files.md")
     assert not any(run.err for run in runs)
     assert "1 used, 1 dropped (1 other time)" in runs[4].out
+
+
+def test_profiles_and_a_satellite_lower_the_oceans_error_in_unobserved_variables(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    names, (run,) = run_page("ocean.md")
+    assert not run.err
+    assert "converted from in-situ to potential temperature" in run.out
+    assert all(names["share"][name] < 0.8 for name in ("temp", "salt", "zeta", "oxygen"))

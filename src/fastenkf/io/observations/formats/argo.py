@@ -80,6 +80,8 @@ class _Profiles:
 
     def need(self, name: str, dims: tuple[str, ...], kinds: str) -> xr.Variable:
         variable = self.stored.variables.get(name)
+        if variable is not None and variable.shape[len(dims) :] == (1,):
+            variable = variable[..., 0]  # xarray writes a character as a text of length 1
         if variable is None or variable.dims != dims or variable.dtype.kind not in kinds:
             raise InputError(f"{self.source.path} holds Argo profiles, but no {name} on {dims}")
         return variable
