@@ -50,6 +50,12 @@ def hybrid(data, noise):
     return data, 300, 950, "hPa"
 
 
+def pressure_field(data, noise):
+    """It has the name of the table's column of levels."""
+    field = xr.DataArray([980.0, 800, 500, 200], dims="k") + 10 * noise("member", "k")
+    return data.assign(pressure=field.assign_attrs(units="hPa")), 300, 950, "hPa"
+
+
 def heights(data, noise):
     above = xr.DataArray([10.0, 400, 1500, 4000], dims="k")
     height = above + 150 * noise() + 10 * noise("member", "k")  # partly below the sea
@@ -95,7 +101,7 @@ def rearranged(given, rng):
     other = given.isel(steps).transpose(*rng.permutation(list(given.dims)).tolist())
     if "lon" in other.coords and rng.random() < 0.5:
         other = other.assign_coords(lon=other.lon % 360)
-    for name in ("k", "ap", "ps", "zg", "h", "e"):
+    for name in ("k", "ap", "ps", "pressure", "zg", "h", "e"):
         units = name in getattr(other, "variables", ()) and other[name].attrs.get("units")
         if units and rng.random() < 0.5:
             new, factor = OTHER_UNITS[units]
@@ -133,6 +139,7 @@ def test_order_direction_units_and_chunks_change_nothing(plane, vertical):
     ("plane", "vertical"),
     [
         (rotated, pressures),
+        (curvilinear, pressure_field),
         (mesh, hybrid),
         (regular, heights),
         (regular, depths),

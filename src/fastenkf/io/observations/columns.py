@@ -43,12 +43,15 @@ class Columns:
             return []
         if all(layout.levels is None for layout in vocabulary.layouts.values()):
             return []
+        recipes = [one for layout in vocabulary.layouts.values() for one in layout.vertical.recipes]
+        fields_of_levels = {one.terms["values"] for one in recipes if "values" in one.terms}
         named = [
             column
             for column in self.having(None)
             if re.fullmatch("|".join(LEVEL_NAMES.values()), without_unit(folded(column.name)))
             if not vocabulary.mapped(column.header)
-            if vocabulary.is_computed(column.header) or not vocabulary.variable(column.header)
+            if vocabulary.is_computed(column.header)
+            or vocabulary.variable(column.header) in {None, *fields_of_levels}
         ]
         return [] if len(named) == 1 and self._is_station_pressure(named[0]) else named
 
