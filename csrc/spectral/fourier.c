@@ -111,6 +111,7 @@ int FK_NAME(fk_fourier_axis)(const fk_fourier_job *job, int64_t start, int64_t s
         if (job->mean) find_lines(mean, all, next, &means);
         if (has_edges) find_lines(layout_of(job, job->edge_values, start, 0, 0), all, next, &edges);
         if (left > 1) next = position_of(all, next.number + direction);
+        else if (stop < job->fields) next = (position){.field = stop - start, .line = first};
         const real *also = source.at != target.at ? to.at[0] : job->mean ? means.at[0] : NULL;
         lookahead ahead = {(uintptr_t)line_at(source, next), (uintptr_t)also, 64, cache_lines};
 

@@ -14,7 +14,7 @@ typedef struct {
 } lookahead;
 
 INLINE void fetch_lines(uintptr_t *at, int64_t step, int count) {
-    UNROLLED for (int i = 0; i < count; i++, *at += (uintptr_t)step)
+    _Pragma("GCC unroll 16") for (int i = 0; i < count; i++, *at += (uintptr_t)step)
         __builtin_prefetch((const void *)*at, 0, 2);
 }
 
@@ -25,6 +25,9 @@ INLINE void fetch(lookahead *next, int count) {
     next->left -= count;
 }
 
+/* How many a butterfly fetches: two steps fetch as much as the tile holds. */
+#define FETCHED(radix) (((radix) * (int)sizeof(vcomplex) + 127) / 128)
+
 /* `radix` is a constant here, so that it unrolls, or 0 for any odd one. */
 INLINE void run_butterflies(fk_fft_step step, int radix, int is_twiddled, vcomplex *at,
                             int64_t blocks, lookahead *next) {
@@ -34,7 +37,7 @@ INLINE void run_butterflies(fk_fft_step step, int radix, int is_twiddled, vcompl
         for (int64_t q = 0; q < part; q++) {
             const butterfly b = {at + q, is_twiddled ? step.stride : 1, is_twiddled,
                                  (const real *)step.twiddles + 2 * (count - 1) * q};
-            fetch(&ahead, radix ? (radix + 2) / 3 : 8);
+            fetch(&ahead, radix ? FETCHED(radix) : FETCHED(16));
             if (radix == 6 || radix == 10) coprime_radix(b, 2, radix / 2);
             else if (radix == 12) coprime_radix(b, 3, 4);
             else if (radix == 8) radix8(b);

@@ -30,8 +30,10 @@ INLINE void add_products(const fk_covariance_job *job, int64_t j, int rows, int6
     for (; k + DLANES <= count; k += DLANES) {
         vdouble sum = vd_load(straight + k);
         if (k % LINE == 0)
-            UNROLLED for (int r = 0; r < rows; r++)
+            UNROLLED for (int r = 0; r < rows; r++) {
                 prefetch_at(a, (next + r) * a_stride + shift + k);
+                if (a != b) prefetch_at(b, (next + r) * b_stride + shift + k);
+            }
         UNROLLED for (int r = 0; r < rows; r++)
             sum += vd_widened(a + r * a_stride + k) * vd_widened(b + r * b_stride + k);
         vd_store(straight + k, sum);
@@ -136,12 +138,14 @@ static const real *innovation(const fk_gain_job *job, const gain_tile *t, int64_
 #define PART(s, i) (i - i % 2 + s)
 #define TIMES_I(s, i) (i % 2 ? i - 1 : LANES + i + 1)
 
-/* out = gain·v, or += with `add`, for the tile's coefficients. `v` may be `out`. */
+/* out = gain·v, or += with `add`, for the tile's coefficients. `v` may be `out`. Meanwhile it
+ * fetches what lies `ahead` of the two. */
 INLINE void multiply(const real *gain, const real *v, int64_t pairs, const gain_tile *t, int add,
-                     real *out) {
+                     real *out, const int64_t ahead[2]) {
     const int64_t paired = complex_part(pairs, t->at, t->count), count = t->count;
     int64_t i = 0;
     for (; i + LANES <= paired; i += LANES) {
+        if (i % LINE == 0) prefetch_at(v, ahead[0] + i), prefetch_at(out, ahead[1] + i);
         const vreal g = v_load(gain + t->at + i), x = v_load(v + i);
         const vreal turned = SHUFFLE(x, -x, TIMES_I, 0);
         const vreal product = SHUFFLE(g, g, PART, 0) * x + SHUFFLE(g, g, PART, 1) * turned;
@@ -153,6 +157,7 @@ INLINE void multiply(const real *gain, const real *v, int64_t pairs, const gain_
         out[i] = add ? out[i] + re : re, out[i + 1] = add ? out[i + 1] + im : im;
     }
     for (; pairs < 0 && i + LANES <= count; i += LANES) {
+        if (i % LINE == 0) prefetch_at(v, ahead[0] + i), prefetch_at(out, ahead[1] + i);
         const vreal g = v_load(gain + t->at + i), x = v_load(v + i);
         v_store(out + i, add ? v_load(out + i) + g * x : g * x);
     }
@@ -180,10 +185,14 @@ int FK_NAME(fk_mode_gain)(const fk_gain_job *job, int64_t start, int64_t stop) {
             for (int64_t b = 1; b < sources; b++) innovation(job, &t, b, j);
             for (int64_t a = 0; a < job->target_count; a++) {
                 real *out = member(job->targets[a], j) + at;
+                const int64_t ahead[2] = {first == t.innovation ? 0 : job->sources[0].stride,
+                                          job->targets[a].stride};
                 for (int64_t b = 0; b < sources; b++) {
                     const real *gain = (const real *)job->gains + (a * sources + b) * factors;
-                    if (b || job->add) multiply(gain, first + b * tile, job->pairs, &t, 1, out);
-                    else multiply(gain, first, job->pairs, &t, 0, out);
+                    if (b || job->add)
+                        multiply(gain, first + b * tile, job->pairs, &t, 1, out, ahead);
+                    else
+                        multiply(gain, first, job->pairs, &t, 0, out, ahead);
                 }
             }
         }
