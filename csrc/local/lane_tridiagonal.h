@@ -42,12 +42,15 @@ INLINE void make_reflector(const tridiagonal *t, int64_t i, vreal square) {
     t->tau[i] = v_select(negligible, v_splat(0), 1 / half_square);
 }
 
+/* So many rows are updated together: each takes four registers, and their sums overlap in time. */
+enum { BAND = VECTOR_BYTES == 64 ? 5 : 3 };
+
 /* The share of `height` rows from i on in `update_and_multiply`. */
 INLINE void update_rows(vreal *matrix, int64_t stride, int64_t i, int height,
                         const vreal *restrict v, const vreal *restrict w,
                         const vreal *restrict next, vreal *restrict product) {
     vreal *restrict rows = matrix + i * stride;
-    vreal sum[2] = {{0}};
+    vreal sum[BAND] = {{0}};
     for (int64_t j = 0; j < i; j++) {
         const vreal vj = v[j], wj = w[j], next_j = next[j];
         vreal column_sum = product[j];
@@ -73,9 +76,10 @@ INLINE void update_rows(vreal *matrix, int64_t stride, int64_t i, int height,
 /* M −= v wᵀ + w vᵀ on the lower triangle of the first `size` rows, and then product = M · next. */
 INLINE void update_and_multiply(vreal *matrix, int64_t stride, int64_t size, const vreal *v,
                                 const vreal *w, const vreal *next, vreal *product) {
-    if (size % 2) update_rows(matrix, stride, 0, 1, v, w, next, product);
-    for (int64_t i = size % 2; i < size; i += 2)
-        update_rows(matrix, stride, i, 2, v, w, next, product);
+    UNROLLED for (int height = 1; height < BAND; height++)
+        if (size % BAND == height) update_rows(matrix, stride, 0, height, v, w, next, product);
+    for (int64_t i = size % BAND; i < size; i += BAND)
+        update_rows(matrix, stride, i, BAND, v, w, next, product);
 }
 
 /* From product = M v for the reflector v in row i + 1, finds the w that makes its reflection
