@@ -55,12 +55,12 @@ class Lattice:
             nodes[:, alone], shares[:, alone] = points[alone], np.eye(len(nodes), 1)
         return nodes.T.copy(), shares.T.copy()
 
-    def patches(self, points: Array, cells: int, by_cell: bool) -> list[Array]:
+    def patches(self, points: Array, cells: float, by_cell: bool) -> list[Array]:
         """Places in `points`, in compact groups that span about this many cells each.
 
         Within a group they keep their order, or go cell by cell.
         """
-        side = max(4, round(cells ** (1 / len(self._axes))))
+        side = max(2, round(cells ** (1 / len(self._axes))))
         labels = places = np.zeros(len(points), np.int64)
         for axis, at in zip(self._axes, np.unravel_index(points, self.grid.shape), strict=True):
             count = int(axis.cell.max()) + 1

@@ -25,6 +25,7 @@ from fastenkf.methods.transform.strata import Stratum, wanted_by, widest_type
 
 _BYTES_PER_PATCH = 1 << 23
 _MOST_CELLS = 1024
+_FEWEST_CELLS = 49  # worth four times the bytes, since the nodes on a patch's edge are solved twice
 # With so few layers, sharing a cell's matrices saves more than reading whole runs of the state.
 _MOST_SHALLOW_LAYERS = 4
 # The weights change faster with the level, where a few observations come and go as a whole.
@@ -38,7 +39,8 @@ def update_strided(
     members, dtype = solver.members, widest_type(strata)
     reached = reached_points(network, sites, strata, threads)
     points = np.flatnonzero(reached.any(axis=0))
-    cells = min(_BYTES_PER_PATCH // (len(strata) * members**2 * dtype.itemsize), _MOST_CELLS)
+    fitting = _BYTES_PER_PATCH / (len(strata) * members**2 * dtype.itemsize)
+    cells = np.clip(fitting, min(_FEWEST_CELLS, 4 * fitting), _MOST_CELLS)
     is_shallow = max(len(one.layers) for one in strata) <= _MOST_SHALLOW_LAYERS
     patches = lattice.patches(sites.numbers[points], cells, by_cell=is_shallow)
 
