@@ -1,11 +1,12 @@
 /* The global update of an ensemble (members, values). The lanes run along the values.
  *
  * A tile of the state is copied to panels of BLOCK columns, laid out (panel, member, column).
- * Products are formed in blocks of HEIGHT rows of a panel, while the next tile is fetched. */
+ * Products are formed in blocks of HEIGHT rows of a panel, while later values are fetched.
+ * A tile is one panel, which stays in the first cache, unless the weights outgrow the second. */
 #include "common/block_product.h"
 #include "global_update.h"
 
-enum { BLOCK = WIDTH * LANES, TILE_BYTES = 1 << 16, FEWEST_PANELS = 4 };
+enum { BLOCK = WIDTH * LANES, CACHED_BYTES = 1 << 18, MOST_PANELS = 4, PANELS_AHEAD = 3 };
 
 typedef struct {
     vreal part[WIDTH];
@@ -45,11 +46,12 @@ static void project(const fk_global_job *job, int64_t count, const panel_row *ti
                           projected + p * stride + first);
 }
 
-/* The next tile has `ahead` values. Its rows are too many for the processor to fetch by itself. */
-static void add_increments(const fk_global_job *job, int64_t at, int64_t count, int64_t ahead,
+/* The range has `left` values from `at` on. Its rows are too many for the processor to fetch. */
+static void add_increments(const fk_global_job *job, int64_t at, int64_t count, int64_t left,
                            const panel_row *tile, int64_t stride) {
     const real *forecast = (const real *)job->forecast + at;
     real *analysis = (real *)job->analysis + at;
+    const int64_t ahead = max64(count, PANELS_AHEAD * BLOCK);
     for (int64_t first = 0; first < job->members; first += HEIGHT)
         for (int64_t i = 0; i < count; i += BLOCK) {
             panel_row change[HEIGHT];
@@ -59,9 +61,9 @@ static void add_increments(const fk_global_job *job, int64_t at, int64_t count, 
                 const real *from = forecast + j * job->forecast_stride + i;
                 real *to = analysis + j * job->analysis_stride + i;
                 UNROLLED for (int k = 0; k < BLOCK; k += LINE) {
-                    if (i + k >= ahead) break;
-                    __builtin_prefetch(from + count + k, 0, 2);
-                    __builtin_prefetch(to + count + k, 1, 2);
+                    if (i + k + ahead >= left) break;
+                    __builtin_prefetch(from + ahead + k, 0, 2);
+                    __builtin_prefetch(to + ahead + k, 1, 2);
                 }
                 add_block(from, 1, (const real *)(change + j - first), count - i, to);
             }
@@ -70,19 +72,19 @@ static void add_increments(const fk_global_job *job, int64_t at, int64_t count, 
 
 int FK_NAME(fk_update_members_first)(const fk_global_job *job, int64_t start, int64_t stop) {
     const int64_t members = job->members, stride = job->inner ? round_up(job->rank, HEIGHT) : 0;
-    const int64_t fitting = TILE_BYTES / (members * (int64_t)sizeof(panel_row));
-    const int64_t panels = min64(max64(fitting, FEWEST_PANELS), (stop - start) / BLOCK + 1);
+    const int64_t weights = members * job->rank * (job->inner ? 2 : 1) * (int64_t)sizeof(real);
+    const int64_t panels = weights > CACHED_BYTES ? MOST_PANELS : 1;
     panel_row *tile = scratch_alloc((size_t)(panels * (members + stride)) * sizeof(panel_row));
     if (!tile) return FK_NO_MEMORY;
     panel_row *projected = tile + panels * members;
     for (int64_t at = start; at < stop; at += panels * BLOCK) {
-        const int64_t count = min64(panels * BLOCK, stop - at), ahead = stop - at - count;
+        const int64_t count = min64(panels * BLOCK, stop - at);
         take_deviations(job, at, count, tile);
         if (job->inner) {
             project(job, count, tile, projected, stride);
-            add_increments(job, at, count, ahead, projected, stride);
+            add_increments(job, at, count, stop - at, projected, stride);
         } else {
-            add_increments(job, at, count, ahead, tile, members);
+            add_increments(job, at, count, stop - at, tile, members);
         }
     }
     scratch_free(tile);

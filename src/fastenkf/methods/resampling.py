@@ -187,6 +187,7 @@ class _Resampled(Update):
             change = new.mean + self.steps[block.region.variable.number][0] - members[self.member]
             np.add(members[self.member], change, out=members[self.member], where=analysed)
             np.subtract(members, change / len(members), out=members, where=analysed)
+            block.analysed = None
 
 
 def _covariance_direction(problem: Problem, background: Array) -> _Direction:

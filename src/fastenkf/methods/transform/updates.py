@@ -12,6 +12,7 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
+from fastenkf._support.statistics import Moments, empty_moments
 from fastenkf.grid import Grid
 from fastenkf.localization.lattice import Lattice
 from fastenkf.localization.neighbours import NO_LEVEL, Sites
@@ -41,7 +42,9 @@ class GlobalUpdate(Update):
     def apply(self, blocks: Sequence[Block]) -> None:
         for block in blocks:
             old, new = (one.reshape(len(one), -1) for one in (block.forecast, block.analysis))
-            self.weights.apply(old, new, self.threads)
+            block.analysed = empty_moments(block.analysis.shape[1:])
+            found = Moments(*(one.reshape(-1) for one in block.analysed))
+            self.weights.apply(old, new, self.threads, found)
 
     def placeless(self, values: Array) -> Array:
         return self.weights.applied_to(values)

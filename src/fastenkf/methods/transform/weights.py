@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
+from fastenkf._kernels import statistics
 from fastenkf._kernels import transform as kernels
 from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
+from fastenkf._support.statistics import Moments
 from fastenkf.methods.transform.modes import Factors, decompose
 from fastenkf.methods.transform.observation_space import ObservationSpace
 from fastenkf.methods.transform.schemes import Scheme
@@ -43,11 +44,21 @@ class Weights:
             return cls((right.T, left.T), centred)
         return cls(((left @ right).T,), centred)
 
-    def apply(self, forecast: Array, analysis: Array, threads: int = 1) -> None:
-        """Update `(N, values)` of either precision and order. `analysis` may be `forecast`."""
+    def apply(
+        self, forecast: Array, analysis: Array, threads: int = 1, found: Moments | None = None
+    ) -> None:
+        """Update `(N, values)` of either precision and order. `analysis` may be `forecast`.
+
+        `found` receives the moments of the analysis, piece by piece while that is in the cache.
+        """
         outer, *rest = (np.ascontiguousarray(matrix, forecast.dtype) for matrix in self.matrices)
         inner = rest[0] if rest else None
-        task = partial(kernels.update, outer, inner, self.centred, forecast, analysis)
+
+        def task(start: int, stop: int) -> None:
+            kernels.update(outer, inner, self.centred, forecast, analysis, start, stop)
+            if found is not None:
+                statistics.moments(analysis, *found, start, stop)
+
         step = _VALUES_PER_BLOCK * (3 + _VALUES_PER_TASK // (_VALUES_PER_BLOCK * len(forecast)))
         map_ranges(task, forecast.shape[1], step, threads)
 
