@@ -1,5 +1,7 @@
 """The spectral filter against the dense Kalman update for its covariance."""
 
+import pickle
+
 import numpy as np
 import pytest
 import spectral_formulas as plain
@@ -10,6 +12,7 @@ from scipy import linalg, sparse
 
 import fastenkf as fe
 from fastenkf.methods.spectral import layers, solvers, whole_fields
+from fastenkf.methods.state import Block
 
 BASES = ["dct", "dst", "fft", "coif2", fe.Wavelet("db2", tensor=True)]
 SHIFTED = fe.Wavelet("db2", shifts=3)
@@ -177,6 +180,50 @@ def test_conjugate_gradients_reach_their_tolerance(basis, tolerance, rng, monkey
     method = fe.SpectralEnKF(basis, tolerance=tolerance)
     result = assert_kalman(x, sets, method, *dense, atol=10 * tolerance)
     assert list(result.diagnostics.solver) == ["cg_iterations"]
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("gaps", [np.s_[1:3, 20:31], np.s_[0, 0], np.s_[-1, -1], np.s_[:, ::2]])
+def test_conjugate_gradients_take_gaps_of_any_form(gaps, simd, rng, monkeypatch):
+    monkeypatch.setattr(solvers, "_MOST_DIRECT", 0)
+    x, y = plain.correlated_members(rng, 4, 1, (5, 43)), rng.standard_normal((5, 43))
+    y[gaps] = np.nan
+    seen = ~np.isnan(y.ravel())
+    dense = np.eye(y.size)[seen], 0.25 * np.eye(seen.sum()), y.ravel()[seen]
+    assert_kalman(x, fe.FieldObs(y, 0.5), fe.SpectralEnKF(tolerance=1e-12), *dense)
+
+
+@pytest.mark.parametrize(
+    ("settings", "gap"),
+    [({}, False), ({"basis": "fft", "update": "sqrt"}, False), ({}, True),
+     ({"basis": SHIFTED}, False), ({"basis": "haar", "partial": "augmented"}, True),
+     ({"partial": "subdomain"}, True)],
+)  # fmt: skip
+def test_an_update_corrects_other_states_as_if_they_were_further_layers(settings, gap, rng):
+    """As the smoother and the engines use it: restricted, pickled, and a few layers at a time."""
+    x, y = plain.correlated_members(rng, 6, 6, (9, 14)), rng.standard_normal((9, 14))
+    y[:2] = np.nan if gap else 0
+    found = {}
+
+    class AlsoOnOthers(fe.SpectralEnKF):
+        def _solve(self, problem):
+            update = super()._solve(problem)
+            for own in [1], [0, 2]:
+                region = problem.variables[0].region(own)
+                found[tuple(own)] = block = Block.of(region, x[:, 3:][:, own].copy())
+                pickle.loads(pickle.dumps(update.restrict([region]))).apply([block])
+            return update
+
+        def __reduce__(self):
+            return object.__new__, (fe.SpectralEnKF,), vars(self)
+
+    call = {"observations": fe.FieldObs(y, 0.5, level=1), "grid": fe.Grid(y.shape), "rng": 2}
+    expected = fe.analyze(x, method=fe.SpectralEnKF(**settings), **call).ensemble
+    present = fe.analyze(x[:, :3], method=AlsoOnOthers(**settings), **call).ensemble
+    assert_allclose(present, expected[:, :3], 0, 1e-12)
+    assert len(found) == 2
+    for own, block in found.items():
+        assert_allclose(block.analysis, expected[:, 3:][:, own].reshape(6, -1, y.size), 0, 1e-12)
 
 
 def test_errors_that_differ_by_orders_of_magnitude_converge(rng, monkeypatch):

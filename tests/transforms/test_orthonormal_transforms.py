@@ -33,7 +33,7 @@ def test_every_small_length_matches_the_reference(basis, simd, rng):
 @pytest.mark.parametrize("basis", ["dct", "dst", "fft"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_every_kind_of_factor_matches_scipy_along_rows_and_columns(basis, dtype, simd, rng):
-    smooth = [128, 256, 512, 1024, 2048, 4096, 360, 720, 625, 729, 343, 1001]
+    smooth = [128, 256, 512, 1024, 2048, 4096, 96, 100, 120, 360, 720, 625, 729, 343, 1001]
     one_large_factor = [127, 361, 721, 2 * 113]
     by_convolution = [131, 181, 2 * 131, 257, 509, 577]
     tolerance = 50 * np.finfo(dtype).eps
