@@ -15,7 +15,7 @@ from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.fourier_tables import Kind, plan
 
 _TILE_LINES = 16  # of float32 with AVX2
-_LONGEST_TILE = 1 << 17  # a longer one would not stay in any cache
+_LONGEST_TILE = 1 << 15  # a longer one leaves the cache, and FFTW is faster
 
 
 class _Axis(NamedTuple):
