@@ -240,6 +240,7 @@ def test_the_form_of_the_dataset_does_not_matter(members, name):
 def test_many_stations_read_only_their_own_layers(members, rng, monkeypatch, form, units, ends):
     shift = xr.DataArray(np.float32([-1, 0, 0, 2]), dims="member")  # of more than a layer
     given = members.assign(P=members.P - 7e3 * shift, PH=members.PH + 8e3 * shift)
+    given = given.assign(PSFC=given.PSFC - 7e3 * shift, HGT=given.HGT + 815 * shift)
     given = {
         "plain": given,
         "shared": given.assign(PB=given.PB[0], PHB=given.PHB[0]),
@@ -264,6 +265,19 @@ def test_what_cannot_be_computed_is_refused_by_name(members):
         predict(members.isel(west_east_stag=slice(1, None)), "eastward_wind", 700, "hPa")
     with pytest.raises(fe.InputError, match="staggered"):
         predict(members.isel(bottom_top=slice(2, None)), "air_temperature", 3000, "m")
+
+
+@pytest.mark.parametrize(("level", "units"), [(850, "hPa"), (300, "hPa"), (1500, "m"), (9000, "m")])
+def test_levels_that_were_turned_or_cut_off_give_no_wrong_value(members, level, units):
+    def part(*bounds):
+        return members.isel(dict.fromkeys(["bottom_top", "bottom_top_stag"], slice(*bounds)))
+
+    with pytest.raises(fe.InputError, match="from the ground up"):
+        predict(part(None, None, -1), "air_temperature", level, units)
+    expected = predict(members, "air_temperature", level, units)
+    is_cut_off = level in (850, 1500)
+    found = predict(part(4, None), "air_temperature", level, units)
+    assert_allclose(found, expected * (np.nan if is_cut_off else 1))
 
 
 def test_a_station_beside_missing_values_is_dropped(members):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fastenkf._support.arrays import Array
+from fastenkf._support.errors import InputError
 from fastenkf.containers.conventions import Extremes, MaskedAt, Met
 from fastenkf.containers.wrf.air import Read
 from fastenkf.containers.wrf.readings import Reading
@@ -114,7 +115,11 @@ class Probe:
                 own = self._value(site, read, layers)
                 is_reached = site.reading.reaches(read, site.levels, layers, site.count)
                 usable[site.rows] &= (is_reached & np.isfinite(own)).all(axis=0)
-                usable[site.rows] &= ~_is_masked(site, masked_at)
+                is_whole = ~_is_masked(site, masked_at)
+                usable[site.rows] &= is_whole
+                is_turned = site.reading.is_upside_down(partial(site.reader, fetched), layers[:1])
+                if is_whole.any() and is_turned[0, is_whole].all():
+                    raise InputError("WRF's levels must run from the ground up along 'bottom_top'")
                 mean_layers[site.rows] = site.reading.index(read, site.levels, layers).mean(axis=0)
                 if self.period:
                     radians = np.angle(np.exp(2j * np.pi / self.period * own).sum(axis=0))

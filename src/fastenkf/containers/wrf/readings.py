@@ -43,6 +43,10 @@ class Reading:
         """Whether each station lies where the value can be trusted."""
         return np.ones(layers.shape, bool)
 
+    def is_upside_down(self, read_at: ReadAt, layers: Array) -> Array:
+        """Whether the next level lies under each station's own."""
+        return np.zeros(layers.shape, bool)
+
     @property
     def level_terms(self) -> list[str]:
         """The stored variables that `layers` reads."""
@@ -124,7 +128,16 @@ class Aloft(Reading):
             return ((target >= -slack) & (target <= count - 1 + slack))[None]
         upper = self._position(AtLevel(read, self.stored, 1))
         ground = self._position(AtSurface(read, self.stored)) if self._has_ground else upper
-        return (target <= upper + slack) & ((layers >= 0) | (target >= ground - slack))
+        farthest = _FARTHEST_ELEVATION / (_SCALE_HEIGHT if self.kind == "pressure" else 1)
+        is_bridged = (target >= ground - slack) & (upper - ground <= farthest)
+        return (target <= upper + slack) & ((layers >= 0) | is_bridged)
+
+    def is_upside_down(self, read_at: ReadAt, layers: Array) -> Array:
+        if self.kind is None:
+            return np.zeros(layers.shape, bool)
+        read = read_at(np.maximum(layers, 0))
+        lower, upper = (self._position(AtLevel(read, self.stored, above)) for above in (0, 1))
+        return upper < lower
 
     @cached_property
     def _has_ground(self) -> bool:
