@@ -2,6 +2,7 @@
  * without a branch and keep whatever a file holds in its gaps. */
 #include "gaps.h"
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -96,4 +97,28 @@ int FK_NAME(fk_masked_are_nan)(const fk_masked_job *job, int64_t start, int64_t 
         }
     }
     return !found;
+}
+
+int FK_NAME(fk_inspect)(const fk_inspect_job *job, int64_t start, int64_t stop) {
+    const fk_moments_job *of = &job->moments;
+    const fk_masked_job gaps = {(void *)of->ensemble, job->masked, of->members, of->size, 0};
+    double *mean = of->mean, *variance = of->variance;
+    uint8_t *masked = job->masked;
+    int found = FK_ALL_FINITE;
+    for (int64_t at = start; at < stop; at += TILE) {
+        const int64_t end = min64(at + TILE, stop);
+        uint8_t any = 0;
+        FK_NAME(fk_moments)(of, at, end);
+        for (int64_t i = at; i < end; i++) any |= masked[i] = !(variance[i] <= DBL_MAX);
+        if (!any) continue;
+        if (!FK_NAME(fk_masked_are_nan)(&gaps, at, end)) {
+            memset(masked + at, 0, (size_t)(end - at));
+            return FK_NOT_FINITE;
+        }
+        FK_NAME(fk_set_masked)(&gaps, at, end);
+        for (int64_t i = at; i < end; i++)
+            if (masked[i]) mean[i] = variance[i] = 0;
+        found = FK_SOME_MASKED;
+    }
+    return found;
 }

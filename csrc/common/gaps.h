@@ -2,6 +2,7 @@
 #define FK_GAPS_H
 
 #include "dispatch.h"
+#include "moments.h"
 
 /* A gap is a value that is NaN or equals one of two fills. Items are values. */
 typedef struct {
@@ -28,5 +29,17 @@ typedef struct {
 FK_KERNEL(fk_set_masked, fk_masked_job)
 /* Returns whether the masked points are NaN in every member. */
 FK_KERNEL(fk_masked_are_nan, fk_masked_job)
+
+/* Items are points. */
+typedef struct {
+    fk_moments_job moments; /* its ensemble is written to */
+    uint8_t *masked;        /* (size), zero on entry */
+} fk_inspect_job;
+
+enum { FK_ALL_FINITE, FK_SOME_MASKED, FK_NOT_FINITE };
+
+/* The moments, in the same pass as the points that are NaN in every member are marked and set to
+ * zero, with their moments. It stops before a tile with any other variance that is not finite. */
+FK_KERNEL(fk_inspect, fk_inspect_job)
 
 #endif

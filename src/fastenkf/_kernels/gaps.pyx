@@ -23,6 +23,31 @@ cdef extern from "common/gaps.h" nogil:
     int fk_set_masked(int, const fk_masked_job *, int64_t, int64_t)
     int fk_masked_are_nan(int, const fk_masked_job *, int64_t, int64_t)
 
+    ctypedef struct fk_moments_job:
+        const void *ensemble
+        int64_t members, size
+        double *mean
+        double *variance
+    ctypedef struct fk_inspect_job:
+        fk_moments_job moments
+        uint8_t *masked
+    enum: FK_SOME_MASKED, FK_NOT_FINITE
+    int fk_inspect(int, const fk_inspect_job *, int64_t, int64_t)
+
+SOME_MASKED, NOT_FINITE = FK_SOME_MASKED, FK_NOT_FINITE
+
+
+def inspect(floating[:, ::1] ensemble, double[::1] mean, double[::1] variance, uint8_t[::1] masked,
+            int64_t start, int64_t stop):
+    cdef fk_inspect_job job
+    cdef int found
+    job.moments.ensemble, job.masked = &ensemble[0, 0], &masked[0]
+    job.moments.members, job.moments.size = ensemble.shape[0], ensemble.shape[1]
+    job.moments.mean, job.moments.variance = &mean[0], &variance[0]
+    with nogil:
+        found = fk_inspect(variant(sizeof(floating)), &job, start, stop)
+    return found
+
 
 def blank_fills(floating[::1] values, double first, double second, floating[::1] gap):
     cdef double ends[2]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastenkf._kernels import gaps as kernels
-from fastenkf._support.arrays import Array
+from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.parallel import map_ranges
+from fastenkf._support.statistics import Moments
 
 MOST_FILLS = 2
 _POINTS_PER_TASK = 1 << 14
@@ -37,6 +38,24 @@ def set_masked(members: Array, masked: Array, value: float, threads: int = 1) ->
 
 def masked_are_nan(members: Array, masked: Array, threads: int = 1) -> bool:
     return all(_over_points(kernels.masked_are_nan, np.ascontiguousarray(members), masked, threads))
+
+
+def zero_gaps(members: Array, threads: int = 1) -> tuple[Moments, Array | None] | None:
+    """The moments and the points that are NaN in every member, which become zero, in one pass.
+
+    If any other value is not finite, it changes nothing and returns None.
+    """
+    assert members.flags.c_contiguous
+    flat, shape = members.reshape(len(members), -1), members.shape[1:]
+    mean, variance = empty_aligned((2, flat.shape[1]), np.float64, staggered=True)
+    masked = np.zeros(flat.shape[1], bool)
+    task = partial(kernels.inspect, flat, mean, variance, masked.view(np.uint8))
+    found = map_ranges(task, len(masked), _POINTS_PER_TASK, threads)
+    if kernels.NOT_FINITE in found:
+        set_masked(members, masked, np.nan, threads)
+        return None
+    moments = Moments(mean.reshape(shape), variance.reshape(shape))
+    return moments, masked.reshape(shape) if kernels.SOME_MASKED in found else None
 
 
 def _pair(fills: Array) -> tuple[float, float]:

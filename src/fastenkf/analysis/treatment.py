@@ -11,7 +11,7 @@ import numpy as np
 
 from fastenkf._support.arrays import Array, as_floats, first_index
 from fastenkf._support.errors import InputError
-from fastenkf._support.gaps import masked_are_nan, set_masked
+from fastenkf._support.gaps import masked_are_nan, set_masked, zero_gaps
 from fastenkf._support.statistics import Moments, moments
 from fastenkf.analysis.bounds import clip
 from fastenkf.analysis.inflation import RTPP, RTPS, scale_deviations
@@ -48,7 +48,8 @@ class Treatment:
                 map(int, np.unravel_index(flat, variable.layer_shape + variable.grid.shape))
             )
 
-        found, masked = inspect_members(variable.name, values, self.threads, place)
+        zeroed = zero_gaps(values, self.threads) if owned and self.scale is None else None
+        found, masked = zeroed or inspect_members(variable.name, values, self.threads, place)
         if self.scale is not None:
             if isinstance(self.scale, Logarithm):
                 _check_positive(variable.name, values, place)
@@ -57,7 +58,7 @@ class Treatment:
         if masked is not None or self.factor != 1:
             if not owned and np.may_share_memory(values, stored):
                 values = values.copy()
-            if masked is not None:
+            if masked is not None and not zeroed:
                 set_masked(values, masked, 0, self.threads)
             if self.factor != 1:
                 scale_deviations(values, found.mean, self.factor - 1, self.threads)

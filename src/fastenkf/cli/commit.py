@@ -14,38 +14,19 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
-_PAUSE, _WORTH_FLUSHING = 0.1, 1 << 20
+_FLUSHES_AT_ONCE = 4  # which keep the disk's queue full
 
 
-def flush(path: Path) -> None:
-    """Put a file or a Zarr store on disk, so that a crash after the rename finds it complete."""
-    for one in path.rglob("*") if path.is_dir() else [path]:
-        if one.is_file():
-            with one.open("rb+") as file:
-                os.fsync(file.fileno())
+def flush(paths: Sequence[Path]) -> None:
+    """Put files and Zarr stores on disk, so that a crash after the rename finds them complete."""
+    files = [one for path in paths for one in (path.rglob("*") if path.is_dir() else [path])]
+    with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
+        list(pool.map(_flush, filter(Path.is_file, files)))
 
 
-@contextmanager
-def flushing_meanwhile(paths: Sequence[Path]) -> Iterator[None]:
-    """Keep the disk busy with these files while the block computes and writes them."""
-    stop, flushed = threading.Event(), dict.fromkeys(paths, 0)
-
-    def keep_flushing() -> None:
-        while not stop.wait(_PAUSE):
-            for path in paths:
-                status = path.stat()
-                is_due = status.st_size > _WORTH_FLUSHING and status.st_mtime_ns != flushed[path]
-                if is_due and not stop.is_set():
-                    flushed[path] = status.st_mtime_ns
-                    flush(path)
-
-    with ThreadPoolExecutor(1) as pool:
-        flushing = pool.submit(keep_flushing)
-        try:
-            yield
-        finally:
-            stop.set()
-        flushing.result()  # the system reports a failed write only once
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def replace_all(new: Path, folder: Path, names: Sequence[str], spare: Path) -> None:

@@ -30,7 +30,7 @@ def whole_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
         written = scratch / path.name
         yield written
         if written.exists():
-            flush(written)
+            flush([written])
             _check_free(path, overwrite)
             if not (written.is_dir() or target.is_dir()):
                 written.replace(target)
@@ -57,8 +57,8 @@ def whole_folder(path: Path, names: Iterable[str], *, overwrite: bool) -> Iterat
         for name in names:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         yield [folder / name for name in names]
+        flush([folder / name for name in names])
         for name in names:
-            flush(folder / name)
             _check_free(path / name, overwrite)
         if not target.exists():
             folder.rename(target)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fastenkf._kernels.files import read_rows, write_rows
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 
@@ -29,8 +30,7 @@ class Layers:
         native = self.dtype.newbyteorder("=")
         out = np.empty((len(layers), len(points)), native) if out is None else out
         with FileIO(self.location) as file:
-            for offset, part in self._runs(layers, points, out):
-                read_at(file, offset, part)
+            read_at(file, self._starts(layers, points.start), out)
         return out if self.dtype.isnative else out.byteswap(inplace=True)
 
     def gather(self, spans: list[tuple[int, int, Array]]) -> Array:
@@ -39,40 +39,32 @@ class Layers:
         with FileIO(self.location) as file:
             for layer, first, places in spans:
                 span = np.empty(places[-1] + 1, self.dtype)
-                offset = int(self.offsets[layer]) + first * span.itemsize
-                read_at(file, offset, span.view(np.uint8).data)
+                read_at(file, self._starts(layer, first), span)
                 parts.append(span.take(places))
         return np.concatenate(parts, dtype=self.dtype.newbyteorder("="))
 
     def write(self, layers: Array, points: range, raw: Array) -> None:
-        raw = np.ascontiguousarray(raw, self.dtype)
         with FileIO(self.location, "r+") as file:
-            for offset, part in self._runs(layers, points, raw):
-                write_at(file, offset, part)
+            write_at(file, self._starts(layers, points.start), np.asarray(raw, self.dtype))
 
-    def _runs(self, layers: Array, points: range, values: Array) -> list[tuple[int, memoryview]]:
-        """Offsets in the file, each with the bytes of `values` that belong there."""
-        size, data = len(points) * self.dtype.itemsize, values.reshape(-1).view(np.uint8).data
-        offsets = self.offsets[layers] + points.start * self.dtype.itemsize
-        firsts = [0, *(np.flatnonzero(offsets[1:] - offsets[:-1] != size) + 1).tolist()]
-        return [
-            (int(offsets[first]), data[first * size : stop * size])
-            for first, stop in zip(firsts, [*firsts[1:], len(layers)], strict=True)
-        ]
+    def _starts(self, layers: Array | int, point: int) -> Array:
+        return self.offsets[layers] + point * self.dtype.itemsize
 
 
-def read_at(file: FileIO, offset: int, data: memoryview) -> None:
-    file.seek(offset)
-    while (count := file.readinto(data)) != len(data):
-        if not count:
-            raise InputError(f"{file.name!s} is truncated: it ends before its values do")
-        data = data[count:]
+def read_at(file: FileIO, offsets: Array | int, out: Array) -> None:
+    """Fill a contiguous array, an equal part from each offset."""
+    assert out.flags.c_contiguous
+    if not read_rows(file.fileno(), *_rows(offsets, out)):
+        raise InputError(f"{file.name!s} is truncated: it ends before its values do")
 
 
-def write_at(file: FileIO, offset: int, data: memoryview) -> None:
-    file.seek(offset)
-    while (count := file.write(data)) != len(data):
-        data = data[count:]
+def write_at(file: FileIO, offsets: Array | int, values: Array) -> None:
+    write_rows(file.fileno(), *_rows(offsets, np.ascontiguousarray(values)))
+
+
+def _rows(offsets: Array | int, values: Array) -> tuple[Array, Array]:
+    starts = np.array(offsets, np.int64, ndmin=1)
+    return starts, values.reshape(len(starts), -1).view(np.uint8)
 
 
 def copy_around(source: Path, target: Path, holes: Array) -> None:
@@ -85,7 +77,9 @@ def copy_around(source: Path, target: Path, holes: Array) -> None:
         for start, stop in np.column_stack([starts, stops])[starts < stops].tolist():
             old.seek(start)
             for offset in range(start, stop, 1 << 20):
-                write_at(new, offset, memoryview(old.read(min(1 << 20, stop - offset))))
+                write_at(
+                    new, offset, np.frombuffer(old.read(min(1 << 20, stop - offset)), np.uint8)
+                )
 
 
 def reserve(file: FileIO, size: int, start: int = 0) -> None:

@@ -55,7 +55,7 @@ class Spooled:
         with FileIO(self.location, "r+") as file:
             for offset, part, strides in self._parts(box, values):
                 if strides is None:
-                    read_at(file, offset, part.reshape(-1).view(np.uint8).data)
+                    read_at(file, offset, part)
                 else:
                     part[...] = _mapped(file, offset, part, strides)
         return values
@@ -64,8 +64,7 @@ class Spooled:
         with FileIO(self.location, "r+") as file:
             for offset, part, strides in self._parts(box, values):
                 if strides is None:
-                    plain = np.ascontiguousarray(part, self.dtype)
-                    write_at(file, offset, plain.reshape(-1).view(np.uint8).data)
+                    write_at(file, offset, np.asarray(part, self.dtype))
                 else:
                     _mapped(file, offset, part, strides)[...] = part
 

@@ -85,8 +85,7 @@ class Destinations:
         """A full disk may show only now, so all are on disk before the first gets its name."""
         for option in self.paths:
             with self.writing(option) as paths:
-                for path in paths:
-                    flush(path)
+                flush(paths)
         with uninterrupted():
             self._stack.close()
 

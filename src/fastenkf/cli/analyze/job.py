@@ -29,7 +29,6 @@ from fastenkf.cli.analyze.observation_table import write_observation_table
 from fastenkf.cli.analyze.progress import showing_progress
 from fastenkf.cli.analyze.settings import analysis_keywords
 from fastenkf.cli.analyze.state import State
-from fastenkf.cli.commit import flushing_meanwhile
 from fastenkf.cli.output import check_picture, save_picture
 from fastenkf.containers import Container
 from fastenkf.engines.base import Engine, Prepare
@@ -89,13 +88,12 @@ def _run(arguments: Namespace) -> list[str]:
             with showing_progress("copying"):
                 bounds = {n: one.bounds for n, one in zip(names, settings.treatments, strict=True)}
                 staging.begin(targets, updated, bounds)
-            with flushing_meanwhile(targets):
-                with showing_progress("analysing"):
-                    result = run_analysis(state.container, settings, open_engine)
-                    state.complete(threads)
-                seconds = time.perf_counter() - started
-                with showing_progress("writing"):
-                    staging.end()
+            with showing_progress("analysing"):
+                result = run_analysis(state.container, settings, open_engine)
+                state.complete(threads)
+            seconds = time.perf_counter() - started
+            with showing_progress("writing"):
+                staging.end()
         _write_others(destinations, result, forecast, sets, statistics)
         destinations.commit()
 
