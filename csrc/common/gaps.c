@@ -101,7 +101,7 @@ int FK_NAME(fk_masked_are_nan)(const fk_masked_job *job, int64_t start, int64_t 
 
 int FK_NAME(fk_inspect)(const fk_inspect_job *job, int64_t start, int64_t stop) {
     const fk_moments_job *of = &job->moments;
-    const fk_masked_job gaps = {(void *)of->ensemble, job->masked, of->members, of->size, 0};
+    const fk_masked_job gaps = {of->ensemble.at, job->masked, of->members, of->ensemble.stride, 0};
     double *mean = of->mean, *variance = of->variance;
     uint8_t *masked = job->masked;
     int found = FK_ALL_FINITE;

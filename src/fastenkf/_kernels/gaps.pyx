@@ -4,6 +4,7 @@ from cython cimport floating
 from libc.stdint cimport int64_t, uint8_t
 
 from fastenkf._kernels.cpu cimport variant
+from fastenkf._kernels.rows cimport fk_rows
 
 
 cdef extern from "common/gaps.h" nogil:
@@ -24,8 +25,8 @@ cdef extern from "common/gaps.h" nogil:
     int fk_masked_are_nan(int, const fk_masked_job *, int64_t, int64_t)
 
     ctypedef struct fk_moments_job:
-        const void *ensemble
-        int64_t members, size
+        fk_rows ensemble
+        int64_t members
         double *mean
         double *variance
     ctypedef struct fk_inspect_job:
@@ -41,8 +42,8 @@ def inspect(floating[:, ::1] ensemble, double[::1] mean, double[::1] variance, u
             int64_t start, int64_t stop):
     cdef fk_inspect_job job
     cdef int found
-    job.moments.ensemble, job.masked = &ensemble[0, 0], &masked[0]
-    job.moments.members, job.moments.size = ensemble.shape[0], ensemble.shape[1]
+    job.moments.ensemble.at, job.moments.ensemble.stride = &ensemble[0, 0], ensemble.shape[1]
+    job.moments.members, job.masked = ensemble.shape[0], &masked[0]
     job.moments.mean, job.moments.variance = &mean[0], &variance[0]
     with nogil:
         found = fk_inspect(variant(sizeof(floating)), &job, start, stop)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastenkf._kernels import gaps as kernels
-from fastenkf._support.arrays import Array, empty_aligned
+from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
-from fastenkf._support.statistics import Moments
+from fastenkf._support.statistics import Moments, empty_moments
 
 MOST_FILLS = 2
 _POINTS_PER_TASK = 1 << 14
@@ -47,7 +47,7 @@ def zero_gaps(members: Array, threads: int = 1) -> tuple[Moments, Array | None] 
     """
     assert members.flags.c_contiguous
     flat, shape = members.reshape(len(members), -1), members.shape[1:]
-    mean, variance = empty_aligned((2, flat.shape[1]), np.float64, staggered=True)
+    mean, variance = empty_moments((flat.shape[1],))
     masked = np.zeros(flat.shape[1], bool)
     task = partial(kernels.inspect, flat, mean, variance, masked.view(np.uint8))
     found = map_ranges(task, len(masked), _POINTS_PER_TASK, threads)

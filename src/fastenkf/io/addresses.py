@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import math
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,12 @@ import numpy as np
 from fastenkf._support.arrays import Array
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.io.classic import c_strides, read_header
-from fastenkf.io.formats import format_of
-from fastenkf.io.member_file import MemberFile
+from fastenkf.io.formats import format_of, is_hdf5
+from fastenkf.io.member_file import Chunks, MemberFile, StoredVariable
+from fastenkf.io.stores import LIBRARY
+
+# What h5py cannot tell is left to the NetCDF library, which also reports any damage.
+H5PY_ERRORS = (KeyError, OSError, RuntimeError, ValueError, TypeError, IndexError, AttributeError)
 
 
 class Addresses(NamedTuple):
@@ -20,73 +25,81 @@ class Addresses(NamedTuple):
     offsets: Array  # (members of the file, layers)
 
 
-class _Chunks(NamedTuple):
-    """An uncompressed array in a file. One that is not chunked is a single chunk."""
-
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]  # of each
-    strides: tuple[int, ...]  # within each
-    offsets: Array  # with an axis for each of the array's
-
-
 def find_addresses(file: MemberFile, layouts: Mapping[str, Layout]) -> dict[str, Addresses]:
     """Leaves out what is compressed, is cut across its layers, or has its axes in another order."""
+    places = locate(file, layouts) if file.places is None else file.places
     found = {}
-    with _chunk_finder(file) as find:
-        for name, layout in layouts.items():
-            chunks = find(name)
-            if chunks and (offsets := _layer_offsets(chunks, file, name, layout)) is not None:
-                found[name] = Addresses(chunks.dtype, offsets)
+    for name in filter(places.__contains__, layouts):
+        if (offsets := _layer_offsets(places[name], file, name, layouts[name])) is not None:
+            found[name] = Addresses(places[name].dtype, offsets)
     return found
 
 
-@contextmanager
-def _chunk_finder(file: MemberFile) -> Iterator[Any]:
+def locate(file: MemberFile, names: Collection[str]) -> dict[str, Chunks]:
+    """Those of these variables that lie uncompressed in the file."""
     if format_of(file.location) != "netcdf":
-        yield lambda name: None
-        return
-    with file.location.open("rb") as opened:
-        header = read_header(opened) if opened.read(3) == b"CDF" else None
-    if header is not None:
-        yield {
-            name: _Chunks(dtype, shape, strides, np.full([1] * len(shape), offset))
-            for name, (shape, dtype, offset, strides) in header.items()
-        }.get
-        return
+        return {}
+    if not is_hdf5(file.location):
+        with file.location.open("rb") as opened:
+            return {
+                name: Chunks(dtype, shape, strides, np.full([1] * len(shape), offset))
+                for name, (shape, dtype, offset, strides) in read_header(opened).items()
+                if name in names
+            }
     import h5py
 
-    with h5py.File(file.location, "r", locking=False) as handle:
-        yield lambda name: _hdf5_chunks(handle, name, file)
+    found = {}
+    with LIBRARY, suppress(OSError), h5py.File(file.location, "r", locking=False) as handle:
+        for name in names:
+            with suppress(*H5PY_ERRORS):
+                found[name] = _hdf5_chunks(hdf5_dataset(handle, name, file.variables[name]))
+    return {name: one for name, one in found.items() if one}
 
 
-def _hdf5_chunks(handle: Any, name: str, file: MemberFile) -> _Chunks | None:
+def value_ranges(places: Iterable[Chunks]) -> Array:
+    """The ranges of bytes `(count, 2)` that hold the values of these variables."""
+    ranges = [np.empty((0, 2), np.int64)]
+    for dtype, shape, strides, offsets in places:
+        starts, size = offsets[offsets >= 0], math.prod(shape) * dtype.itemsize
+        if size and strides != c_strides(shape, dtype.itemsize):  # a slab in each record
+            starts, size = starts + strides[0] * np.arange(shape[0]), size // shape[0]
+        ranges.append(np.add.outer(starts, [0, size]))
+    return np.concatenate(ranges)
+
+
+def hdf5_dataset(handle: Any, name: str, stored: StoredVariable) -> Any:
+    """Raises one of `H5PY_ERRORS` unless it is the variable as the NetCDF library sees that."""
     from h5py import h5d
 
-    # What h5py cannot tell is left to the NetCDF library, which also reports any damage.
-    with suppress(KeyError, OSError, RuntimeError, ValueError, TypeError, IndexError):
-        dataset, stored = h5d.open(handle.id, name.encode()), file.variables[name]
-        plan, shape, dtype = dataset.get_create_plist(), dataset.shape, dataset.dtype
-        if plan.get_nfilters() or plan.get_external_count():
-            return None
-        if shape != stored.shape or dtype.newbyteorder("=") != stored.dtype:
-            return None
-        if plan.get_layout() == h5d.CONTIGUOUS and dataset.get_storage_size():
-            offsets = np.full([1] * len(shape), dataset.get_offset())
-            return _Chunks(dtype, shape, c_strides(shape, dtype.itemsize), offsets)
-        if plan.get_layout() == h5d.CHUNKED:
-            chunk = plan.get_chunk()
-            offsets = np.full([-(-n // size) for n, size in zip(shape, chunk, strict=True)], -1)
-
-            def note(info: Any) -> None:
-                at = (start // size for start, size in zip(info.chunk_offset, chunk, strict=True))
-                offsets[tuple(at)] = info.byte_offset
-
-            dataset.chunk_iter(note)
-            return _Chunks(dtype, chunk, c_strides(chunk, dtype.itemsize), offsets)
-    return None
+    dataset = h5d.open(handle.id, name.encode())
+    if dataset.shape != stored.shape or dataset.dtype.newbyteorder("=") != stored.dtype:
+        raise KeyError(name)
+    return dataset
 
 
-def _layer_offsets(chunks: _Chunks, file: MemberFile, name: str, layout: Layout) -> Array | None:
+def _hdf5_chunks(dataset: Any) -> Chunks | None:
+    from h5py import h5d
+
+    plan, shape, dtype = dataset.get_create_plist(), dataset.shape, dataset.dtype
+    if plan.get_nfilters() or plan.get_external_count():
+        return None
+    if plan.get_layout() == h5d.CONTIGUOUS and dataset.get_storage_size():
+        offsets = np.full([1] * len(shape), dataset.get_offset())
+        return Chunks(dtype, shape, c_strides(shape, dtype.itemsize), offsets)
+    if plan.get_layout() != h5d.CHUNKED:
+        return None
+    chunk = plan.get_chunk()
+    offsets = np.full([-(-n // size) for n, size in zip(shape, chunk, strict=True)], -1)
+
+    def note(info: Any) -> None:
+        at = (start // size for start, size in zip(info.chunk_offset, chunk, strict=True))
+        offsets[tuple(at)] = info.byte_offset
+
+    dataset.chunk_iter(note)
+    return Chunks(dtype, chunk, c_strides(chunk, dtype.itemsize), offsets)
+
+
+def _layer_offsets(chunks: Chunks, file: MemberFile, name: str, layout: Layout) -> Array | None:
     dims, shape = file.variables[name][:2]
     step = chunks.dtype.itemsize
     for axis in map(dims.index, reversed(layout.plane.dims)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
@@ -14,6 +15,8 @@ import numpy as np
 from fastenkf._kernels.files import read_rows, write_rows
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+
+_COPIED_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +73,35 @@ def _rows(offsets: Array | int, values: Array) -> tuple[Array, Array]:
 def copy_around(source: Path, target: Path, holes: Array) -> None:
     """Copy a file but for these ranges of bytes, `(count, 2)`, which the caller will write."""
     size = source.stat().st_size
-    holes = holes[np.argsort(holes[:, 0])]
-    starts, stops = np.r_[0, holes[:, 1]], np.r_[holes[:, 0], size]
     with FileIO(source) as old, FileIO(target, "w") as new:
         reserve(new, size)
-        for start, stop in np.column_stack([starts, stops])[starts < stops].tolist():
-            old.seek(start)
-            for offset in range(start, stop, 1 << 20):
-                write_at(
-                    new, offset, np.frombuffer(old.read(min(1 << 20, stop - offset)), np.uint8)
-                )
+        for offset, count in _around(holes, size):
+            write_at(new, offset, _bytes_at(old, offset, count))
+
+
+def same_around(first: Path, second: Path, holes: Array) -> bool:
+    """Whether two files are the same but for these ranges of bytes."""
+    if not second.is_file() or (size := first.stat().st_size) != second.stat().st_size:
+        return False
+    with FileIO(first) as one, FileIO(second) as other:
+        return all(
+            _bytes_at(one, *part).tobytes() == _bytes_at(other, *part).tobytes()
+            for part in _around(holes, size)
+        )
+
+
+def _around(holes: Array, size: int) -> Iterator[tuple[int, int]]:
+    """The offsets and lengths of the rest of a file, in small parts."""
+    holes = holes[np.argsort(holes[:, 0])]
+    starts, stops = np.r_[0, holes[:, 1]], np.r_[holes[:, 0], size]
+    for start, stop in np.column_stack([starts, stops])[starts < stops].tolist():
+        for offset in range(start, stop, _COPIED_AT_ONCE):
+            yield offset, min(_COPIED_AT_ONCE, stop - offset)
+
+
+def _bytes_at(file: FileIO, offset: int, count: int) -> Array:
+    read_at(file, offset, data := np.empty(count, np.uint8))
+    return data
 
 
 def reserve(file: FileIO, size: int, start: int = 0) -> None:

@@ -31,6 +31,15 @@ class StoredVariable(NamedTuple):
     packing: Packing
 
 
+class Chunks(NamedTuple):
+    """An uncompressed array in a file. One that is not chunked is a single chunk."""
+
+    dtype: np.dtype[Any]  # with the file's byte order
+    shape: tuple[int, ...]  # of each
+    strides: tuple[int, ...]  # within each
+    offsets: Array  # with an axis for each of the array's; -1 if it was never written
+
+
 class Piece(NamedTuple):
     """A part of a box that is read or written at once."""
 
@@ -61,6 +70,7 @@ class MemberFile:
     members: range  # their numbers in the ensemble
     time: ChosenTime
     variables: Mapping[str, StoredVariable]
+    places: Mapping[str, Chunks] | None = None  # of the uncompressed variables, if known
 
     def among(self, wanted: range) -> range:
         """Those of the wanted members that this file holds."""
@@ -78,7 +88,8 @@ class MemberFile:
             range(at := self.time.index[dim], at + 1) if axis is None else spans[axis]
             for dim, axis in zip(dims, axes, strict=True)
         ]
-        for key in whole_chunks(stored, chunks):
+        order = [axis for axis in axes if axis is not None]
+        for key in whole_chunks(stored, chunks, order != sorted(order)):
             along = {axis: part for axis, part in zip(axes, key, strict=True) if axis is not None}
             parts = [along.get(axis, slice(0, 1)) for axis in range(len(own))]
             place = [slice(p.start - o, p.stop - o) for p, o in zip(parts, origins, strict=True)]
@@ -103,14 +114,17 @@ def guess_member_dim(stored: xr.Dataset, path: Path) -> Hashable:
     return dims[0]
 
 
-def whole_chunks(spans: list[range], chunks: Sequence[int] | None) -> Iterator[tuple[slice, ...]]:
+def whole_chunks(
+    spans: list[range], chunks: Sequence[int] | None, is_turned: bool = False
+) -> Iterator[tuple[slice, ...]]:
     """A box in pieces that take little memory."""
     sizes, chunks = [len(span) for span in spans], chunks or [1] * len(spans)
-    cuts = []
+    # With the axes in another order, small pieces would be stored in scraps.
+    cuts, most = [], _PIECE * (4 if is_turned else 1)
     for axis, (span, chunk) in enumerate(zip(spans, chunks, strict=True)):
         edges = [span.start, span.stop]
-        if math.prod(sizes) > _PIECE:
-            step = chunk * max(1, _PIECE * sizes[axis] // math.prod(sizes) // chunk)
+        if math.prod(sizes) > most:
+            step = chunk * max(1, most * sizes[axis] // math.prod(sizes) // chunk)
             edges[1:1] = range(span.start // step * step + step, span.stop, step)
             sizes[axis] = min(step, sizes[axis])
         cuts.append([slice(*ends) for ends in itertools.pairwise(edges) if ends[0] < ends[1]])

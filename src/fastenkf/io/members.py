@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastenkf.containers.labelled.roles import all_roles
+from fastenkf.io.addresses import locate, value_ranges
 from fastenkf.io.grid_file import with_grid
+from fastenkf.io.layers import same_around
 from fastenkf.io.member_file import MemberFile, StoredVariable, guess_member_dim, known_member_dim
 from fastenkf.io.netcdf import opening
 from fastenkf.io.packing import Packing
@@ -38,21 +41,25 @@ class Members:
         # The dimension that is taken for the members only because it comes first.
         self.guessed_dim: Hashable | None = None
         first, self.contents, self._telling = self._study(paths[0], 0)
-        self.files = [first]
-        model = None if self._is_lone else self._glance(paths[0])[0]
+        if not self._is_lone:
+            varying = [name for name in first.variables if name not in self._telling]
+            first = replace(first, places=locate(first, varying))
+        self.files, holes = [first], value_ranges((first.places or {}).values())
+        model = cache(lambda: self._glance(paths[0])[0])
         for path in paths[1:]:
             start = self.files[-1].members.stop
-            signature, entries = self._glance(path)
-            if signature == model:
-                variables = self._variables(entries)
-                file = replace(
-                    first, path=path, location=path.resolve(),
-                    members=range(start, start + len(first.members)),
-                    variables=first.variables if variables == first.variables else variables,
-                )  # fmt: skip
-            else:
-                file, contents, _ = self._study(path, start)
-                self.contents = self.contents.joined(contents, paths[0], path)
+            members = range(start, start + len(first.members))
+            file = replace(first, path=path, location=path.resolve(), members=members)
+            # One model's files often differ only in their values, and then need not be opened.
+            if not (len(holes) and same_around(first.location, file.location, holes)):
+                signature, entries = self._glance(path)
+                if signature == model():
+                    own = self._variables(entries)
+                    own = first.variables if own == first.variables else own
+                    file = replace(file, variables=own, places=None)
+                else:
+                    file, contents, _ = self._study(path, start)
+                    self.contents = self.contents.joined(contents, paths[0], path)
             self.files.append(file)
 
     def _study(self, path: Path, start: int) -> tuple[MemberFile, Contents, list[str]]:
@@ -103,7 +110,7 @@ class Members:
         kinds = [(v.packing.dtype, v.packing.is_scaled) for v in self._variables(entries).values()]
         return (described, kinds, values), entries
 
-    def _variables(self, entries: Mapping[str, Entry]) -> dict[str, StoredVariable]:
+    def _variables(self, entries: Mapping[str, Entry]) -> Mapping[str, StoredVariable]:
         variables = {}
         for name, (dims, shape, dtype, attrs) in entries.items():
             if dtype.kind in "fiu":

@@ -86,9 +86,11 @@ class Packing:
         Those are stored as the nearest valid value. No value becomes a fill value, and rounding
         takes none beyond `bounds`.
         """
-        packed = self._native(raw).copy()
         low, high = self._free(self.low, 1), self._free(self.high, -1)
         inner = self._within(bounds or (None, None), low, high)
+        if (packed := self._rounded(raw, values, *inner)) is not None:
+            return packed.view(raw.dtype.newbyteorder("=")), 0
+        packed = self._native(raw).copy()
         with np.errstate(all="ignore"):
             changed = (values != self.unpack(raw)) & ~np.isnan(values)
             if inner != (low, high):
@@ -108,6 +110,20 @@ class Packing:
                     packed[self._is_near(packed, fill)] = fill
         packed[changed] = new
         return packed.view(raw.dtype.newbyteorder("=")), clipped
+
+    def _rounded(self, raw: Array, values: Array, low: float, high: float) -> Array | None:
+        """The quick way for integers, if all values land from `low` to `high` and on no fill."""
+        if self.stored.kind == "f" or self.stored.itemsize > 4:
+            return None
+        with np.errstate(all="ignore"):
+            nearest = np.subtract(values, self.offset, dtype=np.float64)
+            np.rint(np.divide(nearest, self.scale, out=nearest), out=nearest)
+            least = np.fmin.reduce(nearest, axis=None, initial=high)
+            most = np.fmax.reduce(nearest, axis=None, initial=low)
+            fills = self.fills[(least <= self.fills) & (self.fills <= most)]
+            if least < low or most > high or any((nearest == fill).any() for fill in fills):
+                return None
+            return np.where(np.isnan(values), self._native(raw), nearest.astype(self.stored))
 
     @cached_property
     def _has_range(self) -> bool:

@@ -1,7 +1,7 @@
 """Makes every variable ready to be streamed, and puts the analysis into copies of the files.
 
 Layers that lie in a file as they do in memory are streamed from it and into its copy. Any others,
-such as compressed ones, are unpacked once into a scratch file, and packed once from another. So
+such as compressed ones, are unpacked once into a scratch file, and packed once from there. So
 the engine may cut the state as the filter likes, whatever the file's chunks.
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,33 +18,40 @@ from typing import Any
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf._support.parallel import map_ranges
+from fastenkf._support.parallel import map_ranges, reporting_progress
 from fastenkf.containers.labelled.not_data import find_placeholders
 from fastenkf.io.addresses import Addresses, find_addresses
 from fastenkf.io.conversion import convert
+from fastenkf.io.deflated import open_deflated
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.formats import format_of, output_format
 from fastenkf.io.layers import Layers, copy_around
-from fastenkf.io.member_file import Box, MemberFile
+from fastenkf.io.member_file import Box, MemberFile, Piece
 from fastenkf.io.packing import Bounds
 from fastenkf.io.spool import Spool, Spooled
 from fastenkf.io.stores import XarrayStore, edit_store, open_any, open_store
 from fastenkf.io.streams import Stream
 from fastenkf.io.template import MEMBER
 
-_AT_ONCE = 1 << 20
+_AT_ONCE = 1 << 17
+_MOST_THREADS = 8  # each holds a piece of a file several times over
 
 
 class Staging:
     """`streams` has the variables `names`. Scratch files go into `folder`."""
 
-    def __init__(self, forecast: EnsembleFiles, names: Collection[str], folder: Path) -> None:
-        self._forecast, self._folder = forecast, folder
+    def __init__(
+        self, forecast: EnsembleFiles, names: Collection[str], folder: Path, threads: int = 1
+    ) -> None:
+        self._forecast, self._threads = forecast, min(threads, _MOST_THREADS)
+        self._spooled: list[dict[str, Spooled]] = []
         self._direct: list[dict[str, Addresses]] = []
         self._pending: list[dict[str, Spooled]] = []
         self.streams = {name: Stream(forecast.field(name).dtype, [], []) for name in names}
-        self._spool = Spool(folder / "forecast")
-        _each(self._add, forecast.files)
+        self._spool = Spool(folder / "members")
+        for file in forecast.files:
+            self._add(file)
+        self._each_file(lambda k: self._move(k, self._spooled[k]))
         for name, stream in self.streams.items():
             if name not in forecast.placeholders:
                 like, read = forecast.field(name), partial(self._read_rows, name)
@@ -66,7 +74,7 @@ class Staging:
         self, targets: Sequence[Path], names: Collection[str], bounds: Mapping[str, Bounds | None]
     ) -> None:
         """Copy the files, and point the streams `names` at the copies. All must be written."""
-        self._targets, spool = targets, Spool(self._folder / "analysis")
+        self._targets = targets
 
         def begin(number: int) -> None:
             file, target, pending = self._forecast.files[number], targets[number].resolve(), {}
@@ -80,7 +88,7 @@ class Staging:
                     ends = [0, size * addresses.dtype.itemsize]
                     holes.append(np.add.outer(addresses.offsets.ravel(), ends))
                 else:
-                    pending[name] = self._room(spool, file, name)
+                    pending[name] = self._room(file, name)
                     stream.targets += pending[name].layers(size)
             self._pending.append(pending)
             if not is_copy:
@@ -93,31 +101,57 @@ class Staging:
             else:
                 shutil.copyfile(file.location, target)
 
-        _each(begin, range(len(targets)))
+        map_ranges(lambda k, _: begin(k), len(targets), step=1, threads=1)
 
     def end(self) -> None:
         """Store what waits in the scratch file."""
+        self._each_file(lambda k: self._move(k, self._pending[k], self._targets[k].resolve()))
         self._spool.remove()
 
-        def end(number: int) -> None:
-            file, target = self._forecast.files[number], self._targets[number]
-            if pending := self._pending[number]:
-                with edit_store(target) as store:
-                    for name, spooled in pending.items():
-                        for piece in file.pieces(name, self._box(file, name), store.chunks(name)):
-                            store.write(name, piece.key, piece.as_stored(spooled.read(piece.place)))
+    def _move(self, number: int, rooms: Mapping[str, Spooled], target: Path | None = None) -> None:
+        """A file's variables into their rooms, or with a `target` from their rooms into that."""
+        file = self._forecast.files[number]
+        if not rooms:
+            return
 
-        _each(end, range(len(self._targets)))
+        def move(name: str, piece: Piece, read: Any, write: Any) -> None:
+            if target is None:
+                rooms[name].write(piece.place, piece.as_placed(read(piece.key)))
+            else:
+                write(piece.key, piece.as_stored(rooms[name].read(piece.place)))
+
+        location, mode = target or file.location, "r+" if target else "r"
+        with open_deflated(location, file.path, file.variables, rooms, mode) as deflated:
+            parts = [
+                (name, piece, one.read, one.write)
+                for name, one in deflated.items()
+                for piece in file.pieces(name, self._box(file, name), one.chunks)
+            ]
+            threads = self._threads if len(self._forecast.files) == 1 else 1
+            with (
+                nullcontext()
+                if len(self._forecast.files) == 1
+                else reporting_progress(lambda *_: None)
+            ):
+                map_ranges(lambda k, _: move(*parts[k]), len(parts), 1, threads)
+        if rest := [name for name in rooms if name not in deflated]:
+            with edit_store(target) if target else open_store(location, file.path) as store:
+                for name in rest:
+                    for piece in file.pieces(name, self._box(file, name), store.chunks(name)):
+                        move(name, piece, partial(store.read, name), partial(store.write, name))
+
+    def _each_file(self, task: Callable[[int], None]) -> None:
+        map_ranges(lambda k, _: task(k), len(self._forecast.files), 1, self._threads)
 
     def _add(self, file: MemberFile) -> None:
         layouts = {name: self._forecast.layouts[name] for name in self.streams}
-        self._direct.append(direct := find_addresses(file, layouts))
-        spooled = {n: self._room(self._spool, file, n) for n in layouts if n not in direct}
-        if spooled:
-            with open_store(file.location, file.path) as store:
-                for name, room in spooled.items():
-                    for piece in file.pieces(name, self._box(file, name), store.chunks(name)):
-                        room.write(piece.place, piece.as_placed(store.read(name, piece.key)))
+        if file.places is None or not self._direct:
+            direct = find_addresses(file, layouts)
+        else:
+            direct = self._direct[0]
+        spooled = {n: self._room(file, n) for n in layouts if n not in direct}
+        self._direct.append(direct)
+        self._spooled.append(spooled)
         for name, stream in self.streams.items():
             size = layouts[name].grid.size
             stream.packings += [file.variables[name].packing] * len(file.members)
@@ -126,9 +160,9 @@ class Staging:
             else:
                 stream.sources += spooled[name].layers(size)
 
-    def _room(self, spool: Spool, file: MemberFile, name: str) -> Spooled:
+    def _room(self, file: MemberFile, name: str) -> Spooled:
         shape = (len(file.members), *self._forecast.field(name).shape[1:])
-        return spool.room(shape, file.variables[name].dtype)
+        return self._spool.room(shape, file.variables[name].dtype)
 
     def _box(self, file: MemberFile, name: str) -> Box:
         return self._forecast.box(name, {MEMBER: slice(file.members.start, file.members.stop)})
@@ -156,8 +190,3 @@ class Staging:
 
 def _layers(location: Path, addresses: Addresses, points: int) -> list[Layers]:
     return [Layers(location, addresses.dtype, row, points) for row in addresses.offsets]
-
-
-def _each(task: Callable[[Any], None], items: Sequence[Any]) -> None:
-    """In order, and with progress."""
-    map_ranges(lambda k, _: task(items[k]), len(items), step=1, threads=1)

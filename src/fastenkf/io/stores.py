@@ -20,8 +20,8 @@ from fastenkf.io.formats import format_of
 from fastenkf.io.grib import open_grib
 from fastenkf.io.netcdf import DECODERS, check_whole, open_stored, opening, reading, writing
 
-# The NetCDF library is not safe with several threads.
-_NETCDF = threading.RLock()
+# The NetCDF library is not safe with several threads, nor is HDF5, which it may share with h5py.
+LIBRARY = threading.RLock()
 
 
 class Entry(NamedTuple):
@@ -149,7 +149,7 @@ def open_store(location: Path, path: Path, *, briefly: bool = False) -> Iterator
             yield XarrayStore(stored, location, path)
         return
     is_classic = check_whole(location, path)
-    with _NETCDF, reading(path):
+    with LIBRARY, reading(path):
         with opening(path):
             handle = _mapped(location) if briefly and not is_classic else None
             handle = netCDF4.Dataset(location) if handle is None else handle
@@ -163,7 +163,7 @@ def edit_store(location: Path) -> Iterator[Store]:
         with open_store(location, location) as store:
             yield store
         return
-    with _NETCDF, writing(), netCDF4.Dataset(location.resolve(), "r+") as handle:
+    with LIBRARY, writing(), netCDF4.Dataset(location.resolve(), "r+") as handle:
         yield _NetCDFStore(handle)
 
 

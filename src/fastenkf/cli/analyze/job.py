@@ -67,7 +67,13 @@ def _run(arguments: Namespace) -> list[str]:
         cluster = _connect(arguments, stack)
         with _in_terms_of_files(forecast, sets), destinations.writing("output") as targets:
             with showing_progress("reading"):
-                state = State(arguments, forecast, sets, destinations.workspace)
+                state = State(
+                    arguments,
+                    forecast,
+                    sets,
+                    destinations.workspace,
+                    thread_count(arguments.threads),
+                )
             staging, updated, names = state.staging, state.updated, list(state.container.fields)
             method, concerns = build_method(arguments, forecast, names)
             keywords = analysis_keywords(arguments, names)

@@ -32,7 +32,7 @@ class State:
 
     def __init__(
         self, arguments: Namespace, forecast: EnsembleFiles, sets: Sequence[ObservationSet],
-        folder: Path,
+        folder: Path, threads: int,
     ) -> None:  # fmt: skip
         bounded = [name for name, _ in arguments.bounds if name != EVERY]
         _check_names("--variables", arguments.variables or [], forecast)
@@ -49,7 +49,7 @@ class State:
         read |= _level_terms(forecast, {*wanted, *read} if is_vertical else _at_levels(given))
         following = {term for one in rules.followers(wanted) for term in one.terms}
         needed = [name for name in forecast.layouts if name in {*wanted, *read, *following}]
-        self.staging = Staging(forecast, needed, folder)
+        self.staging = Staging(forecast, needed, folder, threads)
         if not arguments.variables:
             warn_unplaced(forecast.differing(list(map(str, forecast.unplaced))))
             # Terrain and other constants stay where they are, even under morphing and bounds.
