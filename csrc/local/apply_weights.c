@@ -39,8 +39,10 @@ INLINE void fetch_ahead(const tile *t, int64_t k, int64_t j) {
     if ((j += ROWS_AHEAD) >= t->members) j -= t->members, k++;
     if (j >= t->members || k >= t->layer_count) return;
     const real *member = member_of(t->layers + k, j);
-    for (int64_t g = 0; g < t->count; g += LINE / LANES)
-        __builtin_prefetch(member + t->groups[g].point[0]);
+    for (const point_group *g = t->groups; g < t->groups + t->count; g++) {
+        __builtin_prefetch(member + g->point[0]);
+        if (!g->contiguous) EVERY_LANE(l) __builtin_prefetch(member + g->point[l], 0, 2);
+    }
 }
 
 STEP void pack_layer(tile *t, int64_t k) {

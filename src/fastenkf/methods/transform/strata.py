@@ -40,16 +40,16 @@ class Stratum:
         threads: int = 1,
     ) -> None:  # fmt: skip
         """Give each of `points` the weights Σ share·matrices[slot]; a slot of −1 adds nothing."""
+        if slots.max(initial=-1) < 0:
+            return
         members = matrices.shape[1]
         tiles = 1 + _VALUES_PER_TASK // (_POINTS_PER_TILE * members * (members + len(self.layers)))
         for dtype, layers in self.by_type.items():
             own, at = matrices, slots
             if dtype != matrices.dtype:
-                used, at = np.unique(slots, return_inverse=True)
-                own, at = (
-                    matrices[used].astype(dtype),
-                    np.where(slots < 0, -1, at.reshape(slots.shape)),
-                )
+                used = np.unique(slots[slots >= 0])  # the others were never written
+                own, at = matrices[used].astype(dtype), np.searchsorted(used, slots)
+                at[slots < 0] = -1
             task = partial(layers.apply, own, centred, points, at, shares)
             map_ranges(task, len(points), 4 * tiles * _POINTS_PER_TILE, threads)
 
