@@ -23,6 +23,10 @@ _LAPSE_RATE = 0.0065
 _E0, _A, _B, _FREEZING = 611.2, 17.67, 243.5, 273.15
 _LEAST_VAPOUR_PRESSURE = 1e-3  # gives air without any vapour a dew point
 
+# All the stored variables that are read here.
+TERMS = frozenset(
+    ["T", "QVAPOR", "U", "V", "P", "PB", "PH", "PHB", "T2", "Q2", "U10", "V10", "PSFC", "HGT"]
+)
 # A stored variable at the stations, so many layers above the one that each station has.
 Read: TypeAlias = Callable[[str, int], Array]
 

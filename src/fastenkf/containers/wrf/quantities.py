@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from fastenkf._support.errors import InputError
 from fastenkf.containers import Field
 from fastenkf.containers.conventions import LevelGiven
 from fastenkf.containers.wrf import meshes
-from fastenkf.containers.wrf.air import Air, AtSurface
+from fastenkf.containers.wrf.air import TERMS, Air, AtSurface
 from fastenkf.containers.wrf.probe import Probe, Site
 from fastenkf.containers.wrf.readings import Aloft, AtElevation, AtGround, Reading
 from fastenkf.containers.wrf.stations import Stations
@@ -75,7 +76,7 @@ _BESIDE = ("T", "QVAPOR", "P", "PH", "PSFC", "T2", "Q2", "U10", "HGT", "U")
 class WrfQuantity:
     def __init__(self, name: str, dataset: xr.Dataset) -> None:
         self.name, self._dataset, self._formula = name, dataset, FORMULAS[name]
-        self._stored = set(map(str, dataset.variables))
+        self._stored = TERMS.intersection(map(str, dataset.variables))
         self.units, self.limits = self._formula.units, self._formula.limits
         self.is_surface = self._formula.is_surface
         self.period = 360.0 if self.units == "degree" else None
@@ -125,14 +126,20 @@ class WrfQuantity:
         )
 
     def _reading(self, level: LevelGiven) -> Reading:
-        value: Any = self._formula.value
-        if self.is_surface and level == "length":
-            return AtElevation(value, self._stored)
-        if self.is_surface or level in ("surface", None):
-            if self.name == "surface_air_pressure":
-                return AtGround(AtSurface.pressure, self._stored)
-            if self.is_surface:
-                return AtGround(lambda air: value(air, air.height()), self._stored)
-            return AtGround(value, self._stored)
-        kind = None if level == "index" else level
-        return Aloft(value, self._stored, kind, self._formula.instrument_height)
+        return _reading(self.name, level, self._stored)
+
+
+@lru_cache(maxsize=256)  # finding a reading's terms takes a run of its formula
+def _reading(name: str, level: LevelGiven, stored: frozenset[str]) -> Reading:
+    formula = FORMULAS[name]
+    value: Any = formula.value
+    if formula.is_surface and level == "length":
+        return AtElevation(value, stored)
+    if formula.is_surface or level in ("surface", None):
+        if name == "surface_air_pressure":
+            return AtGround(AtSurface.pressure, stored)
+        if formula.is_surface:
+            return AtGround(lambda air: value(air, air.height()), stored)
+        return AtGround(value, stored)
+    kind = None if level == "index" else level
+    return Aloft(value, stored, kind, formula.instrument_height)
