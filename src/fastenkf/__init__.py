@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fastenkf.analysis.call import analyze, predict
     from fastenkf.analysis.covariances import covariance
     from fastenkf.analysis.inflation import RTPP, RTPS
+    from fastenkf.assimilation import Assimilation
     from fastenkf.grid import Grid
     from fastenkf.grid.levels import Levels
     from fastenkf.methods.denkf import DEnKF
@@ -38,6 +39,7 @@ sys.meta_path.append(MovedModules())
 _HOMES = {
     "analyze": "analysis.call",
     "predict": "analysis.call",
+    "Assimilation": "assimilation",
     "Result": "analysis",
     "InputError": "_support.errors",
     "Grid": "grid",
@@ -62,10 +64,10 @@ _HOMES = {
     "build_info": "_support.info",
 }
 __all__ = [
-    "ETKF", "LETKF", "RTPP", "RTPS", "DEnKF", "EnKF", "FieldObs", "Grid", "InputError", "Levels",
-    "MorphingEnKF", "OperatorObs", "PiEnKF", "PointObs", "PredictedObs", "Resampling", "Result",
-    "SpectralEnKF", "Wavelet", "analyze", "build_info", "covariance", "models", "morphing",
-    "predict", "random_field", "transforms", "twin",
+    "ETKF", "LETKF", "RTPP", "RTPS", "Assimilation", "DEnKF", "EnKF", "FieldObs", "Grid",
+    "InputError", "Levels", "MorphingEnKF", "OperatorObs", "PiEnKF", "PointObs", "PredictedObs",
+    "Resampling", "Result", "SpectralEnKF", "Wavelet", "analyze", "build_info", "covariance",
+    "models", "morphing", "predict", "random_field", "transforms", "twin",
 ]  # fmt: skip
 
 

@@ -94,13 +94,10 @@ def analyze(
     >>> fe.analyze(members, fe.FieldObs([2.0], std=1.0), fe.ETKF()).ensemble.round(2).ravel()
     array([0.29, 1.  , 1.71])
     """
-    container, own = open_ensemble(ensemble, grid, levels, parameters, out)
-    if container.is_lazy and threads is None:
-        threads = 1
-    settings = Settings.read(
-        container, observations, method,
-        inflation=inflation, bounds=bounds, qc=qc, rng=rng, threads=threads, log=log,
-        parameters=own, failed=failed,
+    container, settings = read_call(
+        ensemble, observations, method,
+        grid=grid, levels=levels, parameters=parameters, out=out, threads=threads,
+        inflation=inflation, bounds=bounds, qc=qc, rng=rng, log=log, failed=failed,
     )  # fmt: skip
     return run_analysis(container, settings, engine_for(container, out))
 
@@ -132,6 +129,19 @@ def predict(
     container = open_container(ensemble, grid, levels)
     predicted = run_prediction(container, as_sets(observations), engine_for(container, None))
     return predicted if isinstance(observations, (list, tuple)) else predicted[0]
+
+
+def read_call(
+    ensemble: Any, observations: Any, method: Any, *, grid: Any = None, levels: Any = None,
+    parameters: Any = None, out: Any = None, threads: Any = None, **others: Any,
+) -> tuple[Container, Settings]:  # fmt: skip
+    """The arguments of `analyze`, checked."""
+    container, own = open_ensemble(ensemble, grid, levels, parameters, out)
+    if container.is_lazy and threads is None:
+        threads = 1
+    return container, Settings.read(
+        container, observations, method, threads=threads, parameters=own, **others
+    )
 
 
 def open_ensemble(

@@ -123,7 +123,7 @@ class SurvivorsEngine(Engine):
             return _Refill(work.finish_for(region), treatment, self._survivors)
 
         applied = self._inner.apply(work._replace(finish_for=finish_for))
-        if errors := applied.outputs.get("errors"):
+        for errors in (own for what, own in applied.outputs.items() if what != "reference"):
             errors[:] = [self._survivors.joined(one, self._survivors.drawn(one)) for one in errors]
         return applied
 

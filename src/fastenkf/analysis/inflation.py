@@ -32,6 +32,13 @@ class RTPS(_Relaxation):
     """Relaxation to prior spread (Whitaker and Hamill 2012).
 
     At each point the spread becomes `weight`·forecast + (1 − `weight`)·analysis.
+
+    Examples
+    --------
+    >>> members, seen = np.array([[-1.0], [0.0], [1.0]]), fe.FieldObs([2.0], std=1.0)
+    >>> result = fe.analyze(members, seen, fe.ETKF(), inflation=fe.RTPS(0.5))
+    >>> round(result.diagnostics.spread_after["state"], 3)  # halfway from 0.707 to 1
+    0.854
     """
 
     def _relax(self, block: Block, analysed: Moments, threads: int) -> None:
@@ -45,6 +52,12 @@ class RTPP(_Relaxation):
     """Relaxation to prior perturbations (Zhang, Snyder and Sun 2004).
 
     Each deviation becomes `weight`·forecast + (1 − `weight`)·analysis.
+
+    Examples
+    --------
+    >>> members, seen = np.array([[-1.0], [0.0], [1.0]]), fe.FieldObs([4.0], std=1.0)
+    >>> fe.analyze(members, seen, fe.ETKF(), inflation=fe.RTPP(1.0)).ensemble.round(6).ravel()
+    array([1., 2., 3.])
     """
 
     def _relax(self, block: Block, analysed: Moments, threads: int) -> None:
@@ -63,6 +76,10 @@ Inflation: TypeAlias = float | RTPS | RTPP
 def read_inflation(name: str, given: Any) -> tuple[float, tuple[RTPS | RTPP, ...]]:
     """One step or a list of them, as the factor before the analysis and the relaxations after."""
     steps = given if isinstance(given, (list, tuple)) else [] if given is None else [given]
+    if any(isinstance(one, str) and one == "auto" for one in steps):
+        raise InputError(
+            f"{name}='auto' is learnt over many cycles, so it needs fe.Assimilation", argument=name
+        )
     factors = [check_positive(name, one) for one in steps if not isinstance(one, _Relaxation)]
     return math.prod(factors), tuple(one for one in steps if isinstance(one, (RTPS, RTPP)))
 

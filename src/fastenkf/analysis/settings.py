@@ -43,10 +43,7 @@ class Settings:
         threads: Any = None, log: Any = None, failed: Any = "raise",
         parameters: Parameters | None = None,
     ) -> Settings:  # fmt: skip
-        if not isinstance(method, Method):
-            raise InputError(
-                f"method must be a filter such as SpectralEnKF(), not {method!r}", argument="method"
-            )
+        check_method(method)
         check_choice("failed", failed, ("raise", "skip"))
         fields, threads = container.fields, thread_count(threads)
         placeless = list(parameters.values) if parameters else []
@@ -73,6 +70,13 @@ class Settings:
             as_generator(rng), threads, failed == "skip",
             parameters, Treatments(map(treatment, placeless)),
         )  # fmt: skip
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise InputError(
+            f"method must be a filter such as SpectralEnKF(), not {method!r}", argument="method"
+        )
 
 
 def as_sets(observations: Any) -> list[Observations]:

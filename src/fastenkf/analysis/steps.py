@@ -27,6 +27,7 @@ from fastenkf.containers import Container
 from fastenkf.engines.base import Done, Engine, OpenEngine, Work
 from fastenkf.engines.memory import MemoryEngine
 from fastenkf.methods.base import Method, Update, has_own_update
+from fastenkf.methods.inflated import InflatedUpdate, Inflating
 from fastenkf.methods.problem import Observed, Problem
 from fastenkf.methods.regridding import solve_on_any_grids
 from fastenkf.observations import FieldObs, Observations
@@ -62,17 +63,27 @@ class Analysis:
         if survivors := self._survivors:
             sets = list(map(survivors.among, sets))
         self.bound = bind(sets, engine, treatments, self._as_ensemble)
-        self._finishing = Finishing(engine.variables, treatments, self.bound)
+        self._inflating: Inflating | None = None
         accepted, given = _accept(self.bound, settings), sum(b.status.size for b in self.bound)
         self.problem = Problem(engine, accepted, settings.rng, settings.threads, own, given)
+
+    def inflate(self, inflating: Inflating) -> None:
+        """Pose the problem anew, with inflation that the observations have chosen."""
+        self._inflating, self.problem = inflating, inflating.of_problem(self.problem)
+        self.bound = [b._replace(observed=inflating.of_moments(b.observed)) for b in self.bound]
 
     def solve(self, method: Method, problem: Problem) -> Update:
         if problem.observations:
             return solve_on_any_grids(method, problem)
         return KeepStates(problem.states)
 
-    def apply(self, update: Update, of_parameters: Update | None = None) -> Result:
-        settings, engine, finishing = self.settings, self.engine, self._finishing
+    def apply(
+        self, update: Update, of_parameters: Update | None = None,
+        around: Callable[[Update], Update] | None = None,
+    ) -> Result:  # fmt: skip
+        """Leaves the arrays of all the update's `outputs` under that name, and of `around`'s."""
+        settings, engine = self.settings, self.engine
+        finishing = Finishing(engine.variables, settings.treatments, self.bound)
         spreads: tuple[dict[str, float], ...] = ({}, {})
         if parameters := settings.parameters:
             rows, report = self.carry(
@@ -82,7 +93,10 @@ class Analysis:
             self.parameters, found = parameters.shaped(rows), report()
             spreads = found.spread_before, found.spread_after
         may_fail = partial(_may_fail, engine, self.bound)
-        applied = engine.apply(_work(update, finishing, settings.treatments, may_fail))
+        outer = update if self._inflating is None else InflatedUpdate(update, self._inflating)
+        outer = outer if around is None else around(outer)
+        applied = engine.apply(_work(outer, finishing, settings.treatments, may_fail))
+        self.outputs = applied.outputs
 
         counts, numbers = update.counts, [one.number for one in self.problem.observations]
         dfs = {} if update.dfs is None else dict(zip(numbers, map(float, update.dfs), strict=True))
@@ -105,7 +119,7 @@ class Analysis:
             vars(diagnostics).update(known)
         else:
             diagnostics = summarise(applied.done)
-        outputs = {what: self._states.restore(what, one) for what, one in applied.outputs.items()}
+        outputs = {what: self._states.restore(what, self.outputs[what]) for what in update.outputs}
         engine.close()
         if self._survivors:
             settings.rng.random()  # so that the next failure meets other draws

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -64,6 +65,28 @@ class KeepForecast(Update):
     def apply(self, blocks: Sequence[Block]) -> None:
         for block in blocks:
             block.keep_forecast()
+
+
+class WrappedUpdate(Update):
+    """Does something around each `apply` of another update."""
+
+    def __init__(self, inner: Update) -> None:
+        self.inner, self.extent, self.outputs = inner, inner.extent, inner.outputs
+        self._last: WrappedUpdate | None = None
+
+    def restrict(self, regions: Sequence[Region]) -> Update:
+        inner = self.inner.restrict(regions)
+        if self._last is None or self._last.inner is not inner:
+            self._last = self._around(inner)
+        return self._last
+
+    def for_reuse(self) -> Update:
+        return self._around(self.inner.for_reuse())
+
+    def _around(self, inner: Update) -> WrappedUpdate:
+        other = copy.copy(self)
+        other.inner, other._last = inner, None
+        return other
 
 
 class Method:

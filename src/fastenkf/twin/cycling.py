@@ -1,12 +1,16 @@
 """One run: the truth and the ensemble, cycle by cycle."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastenkf._support.arrays import Array
+from fastenkf.analysis import Result
 from fastenkf.analysis.call import analyze
+from fastenkf.assimilation import Assimilation
+from fastenkf.assimilation.step import split_inflation
 from fastenkf.methods.base import Method
 from fastenkf.models.base import InstabilityError, Model
 from fastenkf.twin import own_states
@@ -40,7 +44,7 @@ def cycle_through(
     seed: int,
     tick: Callable[[int], object],
 ) -> tuple[Array, Array]:
-    """The result of `Scorer.finish` for one run. `options` go to `analyze`."""
+    """The result of `Scorer.finish` for one run. `options` go to `Assimilation`."""
     (truth, ensemble), rngs, threads = start, Streams.of(seed), options["threads"]
     grid = setup.grid or (setup.model.grid if isinstance(setup.model, Model) else None)
     scorer = Scorer(ensemble, setup._scored_points(truth), setup.cycles, setup.burn_in)
@@ -48,6 +52,7 @@ def cycle_through(
     valid = ... if finite.all() else finite
     scale = float(np.abs(ensemble[:, valid]).max())
     method = own_states.at_start(method, setup._first_guess(ensemble), ensemble)
+    correct = _analyser(method, grid=grid, rng=rngs.analysis, **options)
 
     def advance(states: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -57,7 +62,7 @@ def cycle_through(
         return later
 
     for cycle in range(1, setup.cycles + 1):
-        truth = setup._disturb(setup._advance(truth[None], threads), rngs.truth)[0]
+        truth = setup._disturb(setup._advance_truth(truth[None], threads), rngs.truth)[0]
         size = float(np.abs(truth[valid]).max())
         if not np.isfinite(size):
             raise InstabilityError(f"the truth is not finite at cycle {cycle} of seed {seed}")
@@ -72,8 +77,17 @@ def cycle_through(
         ensemble = forecast
         if method is not None:
             data = setup.network(truth, cycle, rngs.data)
-            result = analyze(forecast, data, method, grid=grid, rng=rngs.analysis, **options)
+            result = correct(forecast, data, method)
             ensemble, method = result.ensemble, own_states.after_analysis(method, result)
         scorer.add(ensemble, truth)
         tick(1)
     return scorer.finish()
+
+
+def _analyser(method: Method | None, **options: Any) -> Callable[[Array, Any, Method], Result]:
+    """Without anything to tune, plain analyses are quicker. The score `diverged` is the warning."""
+    is_tuned = split_inflation(options["inflation"])[1] or getattr(method, "radius", 0) == "auto"
+    if method is None or not is_tuned:
+        return partial(analyze, **options)
+    cycle = Assimilation(method, **options)
+    return lambda forecast, data, method: cycle._advance(method, forecast, data)[0]

@@ -18,6 +18,12 @@ class ExtendedPiEnKF(PiEnKF):
     They start as the first guess minus the members; the first guess is the setup's `start` if that
     is a state, and else the ensemble mean. They are forecast as M(x̄ + errors) − M(x̄), less each
     member's model noise, which doubles the model's work.
+
+    Examples
+    --------
+    >>> setup = Setup(fe.models.Lorenz96(40, dt=0.05), np.full(40, 8.0), Network(1.0), cycles=5)
+    >>> bool(run(setup, ExtendedPiEnKF(radius=10), 10, inflation=1.05).rmse < 1)
+    True
     """
 
 

@@ -34,7 +34,7 @@ def run(
     method: Method | None,
     members: int,
     *,
-    inflation: float | RTPS | RTPP | None = None,
+    inflation: float | str | RTPS | RTPP | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     qc: float | None = None,
     seeds: int | Iterable[int] = 1,
@@ -53,7 +53,7 @@ def run(
     members
         The ensemble size.
     inflation, bounds, qc, threads
-        As for `analyze`.
+        As for `Assimilation`, so `inflation` may be "auto".
     seeds
         The number of repetitions, or their seeds. A seed fixes the truth and the data, whatever
         the filter.
@@ -72,6 +72,14 @@ def run(
         - `blew_up`: the ensemble overflowed or left the model's stable range. The run ends there,
           and its scores from then on are infinite.
         - `diverged`: it blew up, or `rmse` exceeds three times `spread`.
+
+    Examples
+    --------
+    >>> model = fe.models.Lorenz96(40, dt=0.05)
+    >>> setup = Setup(model, np.full(40, 8.0), Network(std=1.0), cycles=60, burn_in=40)
+    >>> scores = run(setup, fe.LETKF("auto"), members=10, inflation="auto")
+    >>> bool(scores.rmse < 0.5), bool(scores.diverged)
+    (True, False)
     """
     settings = {"members": members, "inflation": inflation, "bounds": bounds, "qc": qc}
     return _run_all(setup, {"method": method, **settings}, {}, seeds, threads, progress)
@@ -102,6 +110,12 @@ def sweep(
     -------
     xarray.Dataset
         As from `run`, with the swept dimensions first.
+
+    Examples
+    --------
+    >>> setup = Setup(fe.models.Lorenz96(40, dt=0.05), np.full(40, 8.0), Network(1.0), cycles=5)
+    >>> sweep(setup, fe.LETKF(5), 10, radius=[5, 10, 20], inflation=[1.0, 1.05]).rmse.dims
+    ('radius', 'inflation', 'seed')
     """
     fixed: dict[str, Any] = {"method": method, "members": members, **settings}
     swept: dict[str, dict[Any, Any]] = {}

@@ -29,6 +29,12 @@ class Network:
         from the cycle, counted from 1, to such an array. By default everywhere.
     noisy
         If False the data equal the truth, though the filter is still told `std`.
+
+    Examples
+    --------
+    >>> every_other = Network(0.5, where=np.arange(4) % 2 == 0, noisy=False)
+    >>> every_other(np.arange(4.0), cycle=1, rng=np.random.default_rng(0)).values
+    array([ 0., nan,  2., nan])
     """
 
     std: ArrayLike
@@ -76,6 +82,13 @@ class Setup:
     regions
         Parts of the state to score apart, such as its variables or the observed area: a mapping of
         name to a boolean array that broadcasts to a state.
+
+    Examples
+    --------
+    >>> model = fe.models.Lorenz96(40, dt=0.05)
+    >>> setup = Setup(model, np.full(40, 8.0), Network(std=1.0), cycles=100, burn_in=50)
+    >>> setup.cycles - setup.burn_in
+    50
     """
 
     model: Model | Callable[[Array], ArrayLike]
@@ -145,6 +158,9 @@ class Setup:
             later = _like(states, "the model", self.model(later))
         # The model may return the same buffer at its next call.
         return later.copy()
+
+    def _advance_truth(self, states: Array, threads: int | None) -> Array:
+        return self._advance(states, threads)
 
     def _disturb(self, states: Array, rng: np.random.Generator) -> Array:
         if self.model_noise is None:

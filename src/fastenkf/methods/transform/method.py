@@ -12,7 +12,6 @@ from fastenkf._support.errors import InputError
 from fastenkf.grid import Grid
 from fastenkf.localization.lattice import Lattice, choose_lattice
 from fastenkf.localization.neighbours import Sites
-from fastenkf.localization.network import Network
 from fastenkf.localization.settings import Localization
 from fastenkf.methods.base import Method, Update
 from fastenkf.methods.problem import Problem
@@ -53,15 +52,6 @@ class TransformMethod(Method):
     def _is_local(self) -> bool:
         return self._localization.is_local
 
-    @property
-    def _tunes_radius(self) -> bool:
-        return math.isnan(self._localization.radius)
-
-    def _radius_ladder(self, problem: Problem) -> RadiusLadder:
-        located = locate(problem, replace(self._localization, radius=math.nan))
-        network = located[0] if located else Network(np.empty((0, 1)), math.nan, "box")
-        return RadiusLadder(problem, network)
-
     def _transform(
         self, problem: Problem, scheme: Scheme, space: ObservationSpace, centred: bool = True
     ) -> Update:
@@ -72,7 +62,8 @@ class TransformMethod(Method):
             return GlobalUpdate(global_weights(scheme, space, sizes, centred), threads)
         (network, frame), findings = located, {}
         if any(map(math.isnan, network.radii)):
-            findings["radius"] = RadiusLadder(problem, network).best()
+            choose = problem.choose_radius or RadiusLadder.best
+            findings["radius"] = choose(RadiusLadder(problem, network))
             network = replace(network, radius=findings["radius"])
         solver = Solver(scheme, space, centred, settings.precision)
         geometry = Sites.at_places(problem.variables[0].grid, np.empty((0, 2)))

@@ -52,6 +52,9 @@ class RadiusLadder:
         self._sites = Sites.at_places(self._grid, network.places)
         self._order = network.order(self._sites, own_radii=False)
 
+    def __len__(self) -> int:
+        return len(self._order)
+
     @cached_property
     def radii(self) -> Array:
         """Powers of `STEP`, from where observations begin to see each other until all do."""

@@ -1,0 +1,122 @@
+"""The inflation and the radius that the observations ask for, remembered from cycle to cycle."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastenkf._support.arrays import Array
+from fastenkf.assimilation.innovations import Innovations
+from fastenkf.grid import Grid
+from fastenkf.localization.lattice import usual_spacing
+from fastenkf.localization.neighbours import Sites
+from fastenkf.methods.inflated import Inflating
+from fastenkf.methods.problem import Observed, Problem
+from fastenkf.methods.transform.radius import STEP, RadiusLadder
+
+FIRST_GROWTH, _LEAST_GROWTH, MOST_GROWTH = 1.1, 1.03, 4.0
+_AIM = 1.1  # too little spread costs more than too much
+_DOUBT = 0.005  # the variance of λ before each cycle's observations
+_OUTLYING = 5.0  # times the usual innovation
+# Inflation stays whole where the analysis takes 1/this of what a typical observation takes alone.
+_MARGIN = 2.0
+
+_FORGETTING = 0.997
+# The scores are of one analysis. The forecasts that follow gain from a smoother one.
+_RUNGS_ABOVE_BEST = 1
+_NEIGHBOURS = 2  # the radii on either side of the last that are scored
+_POINTS_PER_SCORED, _FEWEST_SCORED, _MOST_SCORED = 128, 128, 1024
+_SPACINGS_IN_GUESS = 10
+
+
+def next_growth(growth: float, seen: Innovations) -> float:
+    """The factor λ on the variance, after these innovations (Miyoshi 2011)."""
+    count, spread = len(seen.misfit), float(seen.variance.sum())
+    if not spread > 1e-100:
+        return growth
+    # One gross error would otherwise hold λ at its limit for many cycles.
+    squares = seen.squares
+    if squares.max() > _OUTLYING**2:
+        usual = max(1.0, float(np.median(squares)) / 0.455)  # the median of χ²(1)
+        squares = np.minimum(squares, usual * _OUTLYING**2)
+    asked = _AIM * (float(squares @ (1 + seen.variance)) - count) / spread
+    noise = 2 / count * (growth + count / spread) ** 2
+    growth += _DOUBT / (_DOUBT + noise) * (asked - growth)
+    return min(max(growth, _LEAST_GROWTH), MOST_GROWTH)
+
+
+def plan_inflation(
+    growth: float, problem: Problem, variables: Collection[int], sets: Sequence[Observed],
+    seen: Innovations,
+) -> Inflating:  # fmt: skip
+    """Inflation of these variables, which `sets` observe."""
+    taken = float(np.log1p(growth * seen.variance).mean())
+    allowed, leeway = math.log(growth) * (_MARGIN / max(taken, 1e-9)) ** 2, {}
+    for number in variables:
+        variable = problem.variables[number]
+        own = leeway[number] = np.zeros(variable.layers)
+        for columns in (one.operator.columns for one in sets):
+            if not columns or number in columns:
+                own[_layers(columns.get(number, slice(0, variable.size)), variable.grid)] = allowed
+    return Inflating(growth, leeway, problem.threads)
+
+
+def _layers(index: slice | Array, grid: Grid) -> slice | Array:
+    if isinstance(index, slice):
+        return slice(index.start // grid.size, -(-index.stop // grid.size))
+    return index // grid.size
+
+
+@dataclass
+class RadiusScores:
+    """Radii are powers of `STEP`, counted as rungs.
+
+    Only the rungs near the last choice are scored in a cycle. So what is remembered is how much
+    worse each scores than the one below, which does not depend on the cycles that scored neither.
+    """
+
+    rung: int | None = None  # the best
+    rises: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def radius(self) -> float:
+        assert self.rung is not None
+        return STEP ** (self.rung + _RUNGS_ABOVE_BEST)
+
+    def choose(self, grid: Grid, cycle: int, ladder: RadiusLadder) -> float:
+        if not len(ladder.radii):
+            return self._guess(grid) if self.rung is None else self.radius
+        if self.rung is None:
+            self.rung = _rung(ladder.best())
+        low = max(self.rung - _NEIGHBOURS, min(self.rung, _rung(ladder.radii[0])))
+        high = min(self.rung + _NEIGHBOURS, max(self.rung, _rung(ladder.radii[-1])))
+        most = min(max(grid.size // _POINTS_PER_SCORED, _FEWEST_SCORED), _MOST_SCORED)
+        scores = ladder.scores([STEP**k for k in range(low, high + 1)], most, cycle)
+        # Relative, so that neither the spin-up nor a gross error outweighs the cycles that follow.
+        rises = np.diff(scores) * min(most, len(ladder)) / max(1.0, float(scores.min()))
+        self.rises = {k: _FORGETTING * rise for k, rise in self.rises.items()}
+        for k, rise in enumerate(rises.tolist(), low + 1):
+            self.rises[k] = self.rises.get(k, 0.0) + rise
+        totals = np.cumsum([0.0, *(self.rises[k] for k in range(low + 1, high + 1))])
+        if totals.min() < totals[self.rung - low]:
+            self.rung = low + int(np.argmin(totals))
+        return self.radius
+
+    def _guess(self, grid: Grid) -> float:
+        sites = Sites.of(grid)
+        quarter = sites.unit * float(np.linalg.norm(np.ptp(sites.positions, axis=0))) / 4
+        radius = min(_SPACINGS_IN_GUESS * usual_spacing(grid) or math.inf, quarter) or 1.0
+        warnings.warn(
+            "radius='auto' compares observations at different places, but so far each cycle's lay "
+            f"at one; the radius is {radius:.4g} until that changes, or give a radius",
+            stacklevel=1,
+        )
+        return radius
+
+
+def _rung(radius: float) -> int:
+    return round(math.log(radius, STEP))
