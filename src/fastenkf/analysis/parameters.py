@@ -44,7 +44,8 @@ class Parameters:
         return ensemble
 
     def deliver(self, ensemble: Any, values: Mapping[str, Array]) -> Any:
-        """`beside`, for the result."""
+        """`beside`, for the result. The values are also left as `analysed`."""
+        self.analysed = values
         return self.beside(ensemble, values)
 
 

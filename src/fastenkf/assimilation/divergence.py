@@ -22,7 +22,7 @@ _REMINDER = 100
 _SPELLINGS = {
     "auto": ("inflation='auto'", "--inflation auto"),
     "qc": ("qc", "--qc"),
-    "std": ("std", "--std"),
+    "std": ("std", "--obs-std"),
     "local": ("LETKF('auto')", "--method letkf --radius auto"),
     "radius": ("radius='auto'", "--radius auto"),
 }

@@ -73,7 +73,7 @@ def run_cycle(
     ranks = count_ranks(*(([], []) if analysis.failed else (sets, growths)), members, number)
 
     memory.radius = copy.copy(old.radius)
-    analysis.problem.choose_radius = partial(memory.radius.choose, analysis.problem.grid, number)
+    analysis.problem.choose_radius = partial(memory.radius.choose, analysis.problem.grid)
     update = analysis.solve(settings.method, analysis.problem)
     of_parameters = ParameterUpdate(update, analysis.problem) if settings.parameters else None
     # Before the forecast is, which an analysis in place overwrites.

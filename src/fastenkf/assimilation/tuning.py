@@ -25,7 +25,9 @@ _OUTLYING = 5.0  # times the usual innovation
 # Inflation stays whole where the analysis takes 1/this of what a typical observation takes alone.
 _MARGIN = 2.0
 
-_FORGETTING = 0.997
+_FORGETTING = 0.998
+# The standard errors by which a radius must be better. One that is too large can lose the truth.
+_TO_GROW, _TO_SHRINK = 1.5, 0.3
 # The scores are of one analysis. The forecasts that follow gain from a smoother one.
 _RUNGS_ABOVE_BEST = 1
 _NEIGHBOURS = 2  # the radii on either side of the last that are scored
@@ -80,14 +82,15 @@ class RadiusScores:
     """
 
     rung: int | None = None  # the best
-    rises: dict[int, float] = field(default_factory=dict)
+    rises: dict[int, tuple[float, float]] = field(default_factory=dict)  # sum, and sum of squares
+    cycles: int = 0
 
     @property
     def radius(self) -> float:
         assert self.rung is not None
         return STEP ** (self.rung + _RUNGS_ABOVE_BEST)
 
-    def choose(self, grid: Grid, cycle: int, ladder: RadiusLadder) -> float:
+    def choose(self, grid: Grid, ladder: RadiusLadder) -> float:
         if not len(ladder.radii):
             return self._guess(grid) if self.rung is None else self.radius
         if self.rung is None:
@@ -95,14 +98,20 @@ class RadiusScores:
         low = max(self.rung - _NEIGHBOURS, min(self.rung, _rung(ladder.radii[0])))
         high = min(self.rung + _NEIGHBOURS, max(self.rung, _rung(ladder.radii[-1])))
         most = min(max(grid.size // _POINTS_PER_SCORED, _FEWEST_SCORED), _MOST_SCORED)
-        scores = ladder.scores([STEP**k for k in range(low, high + 1)], most, cycle)
+        scores = ladder.scores([STEP**k for k in range(low, high + 1)], most, self.cycles)
         # Relative, so that neither the spin-up nor a gross error outweighs the cycles that follow.
         rises = np.diff(scores) * min(most, len(ladder)) / max(1.0, float(scores.min()))
-        self.rises = {k: _FORGETTING * rise for k, rise in self.rises.items()}
+        # The first cycles count less, since the members have yet to take on the flow's scales.
+        self.cycles += 1
+        kept = min(_FORGETTING, self.cycles / (self.cycles + 2))
+        self.rises = {k: (kept * one, kept**2 * two) for k, (one, two) in self.rises.items()}
         for k, rise in enumerate(rises.tolist(), low + 1):
-            self.rises[k] = self.rises.get(k, 0.0) + rise
-        totals = np.cumsum([0.0, *(self.rises[k] for k in range(low + 1, high + 1))])
-        if totals.min() < totals[self.rung - low]:
+            one, two = self.rises.get(k, (0.0, 0.0))
+            self.rises[k] = one + rise, two + rise**2
+        sums, squares = np.transpose([(0.0, 0.0), *map(self.rises.__getitem__, range(low + 1, high + 1))])
+        totals, errors = (one - one[self.rung - low] for one in np.cumsum([sums, squares**0.5], 1))
+        totals += np.where(errors > 0, _TO_GROW, -_TO_SHRINK) * errors
+        if totals.min() < 0:
             self.rung = low + int(np.argmin(totals))
         return self.radius
 

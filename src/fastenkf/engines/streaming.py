@@ -64,7 +64,7 @@ class Task(NamedTuple):
             memos.append(storage.read(*where(region), values))
             blocks.append(self.prepare(region, values, True))
             if self.keeps_forecast:
-                blocks[-1].analysis = room.take(region)
+                blocks[-1].analysis = room.take(region)[: len(blocks[-1].forecast)]
         done = run(self.update, blocks, self.finishers)
         receipts = [
             storage.write(*where(block.region), block.analysis, memo)

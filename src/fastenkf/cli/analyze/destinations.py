@@ -58,11 +58,14 @@ class Destinations:
                 )
         self.stale = _stale_members(output, names)
         self._stack = stack = stack.enter_context(ExitStack())
+        # Entered first, so that it is named last: a run that is cut short can be repeated.
+        memory = others.pop("memory", None)
+        last = {"memory": [stack.enter_context(whole_file(memory, overwrite=True))]} if memory else {}
         if names:
             analyses = stack.enter_context(whole_folder(output, names, overwrite=overwrite))
         else:
             analyses = [stack.enter_context(whole_file(output, overwrite=overwrite))]
-        self._scratch = {"output": analyses}
+        self._scratch = {"output": analyses, **last}
         hidden = next(parent for parent in analyses[0].parents if parent.suffix == ".partial")
         self.workspace = Path(tempfile.mkdtemp(dir=hidden))
         for option, path in others.items():

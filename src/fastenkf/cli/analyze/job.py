@@ -11,7 +11,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,6 +36,8 @@ from fastenkf.engines.base import Engine, Prepare
 from fastenkf.engines.streaming import StreamingEngine
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.parameters import write_parameters
+from fastenkf.methods.base import Method
 from fastenkf.io.states import write_states
 from fastenkf.io.statistics import Statistic
 from fastenkf.io.streams import Streams
@@ -42,6 +45,7 @@ from fastenkf.observations import Observations
 
 if TYPE_CHECKING:
     from fastenkf.cli.analyze.cluster import Cluster
+    from fastenkf.cli.analyze.memory import Cycle
 
 
 def run_job(arguments: Namespace) -> None:
@@ -77,8 +81,7 @@ def _run(arguments: Namespace) -> list[str]:
             staging, updated, names = state.staging, state.updated, list(state.container.fields)
             method, concerns = build_method(arguments, forecast, names)
             keywords = analysis_keywords(arguments, names)
-            given = keywords.pop("threads")
-            threads = thread_count(1 if cluster and given is None else given)
+            threads = thread_count(1 if cluster and arguments.threads is None else arguments.threads)
             statistics = _statistics(destinations, forecast, state)
             open_engine = _engine(Streams(staging.streams, threads), cluster)
             observations: list[Observations] = [one.for_analysis() for one in sets]
@@ -87,32 +90,61 @@ def _run(arguments: Namespace) -> list[str]:
                     folder = destinations.workspace
                     observations = at_own_times(sets, forecast, arguments.method, folder)
 
+            cycle, keywords["rng"] = _resume(arguments, method, dict(keywords), seed), seed
+            if cycle:
+                keywords |= {"rng": cycle.memory.rng, "inflation": cycle.inflation}
+
             started = time.perf_counter()
             settings = Settings.read(
-                state.container, observations, method, rng=seed, threads=threads, **keywords
-            )
+                state.container, observations, method,
+                threads=threads, parameters=state.parameters, **keywords,
+            )  # fmt: skip
             with showing_progress("copying"):
                 bounds = {n: one.bounds for n, one in zip(names, settings.treatments, strict=True)}
                 staging.begin(targets, updated, bounds)
             with showing_progress("analysing"):
-                result = run_analysis(state.container, settings, open_engine)
+                labels = [f"{one.name} in {one.path}" for one in sets]
+                run = partial(cycle.run, names=labels) if cycle else run_analysis
+                result = run(state.container, settings, open_engine)
                 state.complete(threads)
             seconds = time.perf_counter() - started
             with showing_progress("writing"):
                 staging.end()
+                clipped = sum(result.ensemble, _write_parameters(settings, forecast, targets))
+        if cycle:
+            with destinations.writing("memory") as (path,):
+                cycle.write(path)
         _write_others(destinations, result, forecast, sets, statistics)
         destinations.commit()
 
     lines = summary.forecast_lines(forecast, notes)
     lines += summary.observation_lines(sets, result.diagnostics, forecast, updated)
-    lines += summary.analysis_lines(arguments.method, seed, seconds, result.diagnostics)
+    records = cycle.memory.records if cycle else []
+    lines += summary.analysis_lines(arguments.method, seed, seconds, result.diagnostics, records)
+    lines += summary.radius_lines(result.diagnostics, forecast.layouts[names[0]], forecast)
     lines += summary.spread_lines(updated, result.diagnostics, forecast)
+    lines += summary.parameter_lines(state.parameters)
     lines.append(f"Wrote {', '.join(map(str, destinations.paths.values()))}")
     print("\n".join(lines), flush=True)
-    concerns += summary.concerns(
-        sets, result.diagnostics, forecast, sum(result.ensemble, Counter())
-    )
+    concerns += summary.concerns(sets, result.diagnostics, forecast, clipped)
+    concerns += [cycle.warning] if cycle and cycle.warning else []
     return concerns + summary.stale_members(destinations.stale)
+
+
+def _resume(arguments: Namespace, method: Method, options: dict[str, Any], seed: int) -> Cycle | None:
+    if not arguments.memory:
+        return None
+    from fastenkf.cli.analyze.memory import Cycle
+
+    return Cycle(arguments.memory, method, options | {"parameters": arguments.parameters}, seed)
+
+
+def _write_parameters(settings: Settings, forecast: EnsembleFiles, targets: list[Path]) -> Counter[str]:
+    if settings.parameters is None:
+        return Counter()
+    values = settings.parameters.analysed
+    bounds = {n: one.bounds for n, one in zip(values, settings.parameter_treatments, strict=True)}
+    return Counter(write_parameters(forecast, targets, values, bounds))
 
 
 def _seed(arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationSet]) -> int:

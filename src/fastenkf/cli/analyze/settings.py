@@ -3,23 +3,37 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Collection
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
+from fastenkf._support.errors import InputError
 from fastenkf.analysis.inflation import RTPP, RTPS
-from fastenkf.cli.analyze.flag_values import finite, named, positive
+from fastenkf.cli.analyze.flag_values import finite, name_list, named, positive
 
 INPUTS = ()
-OUTPUTS = ()
+OUTPUTS = ("memory",)
 
 
 # fmt: off
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
-    add("--inflation", type=_inflation, metavar="FACTOR|rtps=W|rtpp=W",
-        help="multiply the forecast deviations, or relax to the prior spread or perturbations")
+    add("--memory", type=Path, metavar="FILE",
+        help="for cycling: what earlier runs learnt; read if it exists, written with the analysis")
+    add("--inflation", action="append", default=[], type=_inflation,
+        metavar="[NAME=]FACTOR|auto|rtps=W|rtpp=W",
+        help="multiply the forecast deviations, or relax to the prior spread or perturbations; "
+        "several combine (default: auto with --memory, else none)")
     add("--bounds", action="append", default=[], type=named(_range), metavar="[NAME=]LOW:HIGH",
         help="limits on the analysis, such as rain=0:")
+    add("--log", action="extend", default=[], type=name_list, metavar="A,B",
+        help="positive variables to analyse as logarithms")
+    add("--parameters", action="extend", default=[], type=name_list, metavar="A,B",
+        help="variables without a place to estimate too, such as the model's constants")
+    add("--failed", choices=("raise", "skip"), default="raise",
+        help="skip: replace members that hold NaN or infinity by draws from the analysis")
     add("--qc", type=positive, metavar="SIGMAS",
         help="drop observations further from the forecast than this many standard deviations")
     add("--seed", type=int, help="of the random draws (default: from the forecast)")
@@ -27,13 +41,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 # fmt: on
 
 
-def analysis_keywords(arguments: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
-    """For the analysis of the variables `names`. The job adds the seed."""
-    limits = dict(arguments.bounds)
-    bounds = {name: pair for name in names if (pair := limits.get(name, limits.get("")))}
+def analysis_keywords(arguments: argparse.Namespace, fields: Collection[str]) -> dict[str, Any]:
+    """For the analysis of these fields and the parameters. The job adds seed and threads."""
+    steps = defaultdict(list)
+    for name, own in arguments.inflation:
+        if "auto" in own and not arguments.memory:
+            raise InputError("--inflation auto is learnt over many runs, so it needs --memory FILE")
+        steps[name] += own
+
+    def by_name(given: dict[str, Any]) -> dict[str, Any]:
+        chosen = {name: given.get(name, given.get("")) for name in fields}
+        chosen |= {name: given.get(name) for name in arguments.parameters}
+        return {name: one for name, one in chosen.items() if one}
+
     return {
-        "inflation": arguments.inflation, "qc": arguments.qc, "bounds": bounds,
-        "threads": arguments.threads,
+        "inflation": by_name({"": arguments.memory and ["auto"], **steps}),
+        "bounds": by_name(dict(arguments.bounds)), "qc": arguments.qc, "failed": arguments.failed,
+        "log": [name for name in arguments.log if name in (*fields, *arguments.parameters)],
     }  # fmt: skip
 
 
@@ -44,16 +68,21 @@ def _range(text: str) -> tuple[float | None, float | None]:
     return finite(low) if low else None, finite(high) if high else None
 
 
-def _inflation(text: str) -> float | RTPS | RTPP:
-    name, weight = named(finite)(text)
-    kinds: dict[str, Callable[[float], float | RTPS | RTPP]] = {
-        "": float,
-        "rtps": RTPS,
-        "rtpp": RTPP,
-    }
+def _inflation(text: str) -> tuple[str, list[Any]]:
+    """A variable, or "" for all, and its steps."""
+    found = re.match(r"(?!\s*rtp[sp]\s*=)([^=,]*)=", text, re.IGNORECASE)
+    name, steps = (found[1], text[found.end() :]) if found else ("", text)
+    return name.strip(), [_inflation_step(one.strip().lower()) for one in steps.split(",")]
+
+
+def _inflation_step(text: str) -> float | str | RTPS | RTPP:
+    if text == "auto":
+        return text
+    kind, weight = named(finite)(text)
     try:
-        return kinds[name.lower()](weight)
+        return {"rtps": RTPS, "rtpp": RTPP}[kind](weight) if kind else positive(text)
     except KeyError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not FACTOR, rtps=W or rtpp=W") from None
+        message = f"{text!r} is not FACTOR, auto, rtps=W or rtpp=W"
+        raise argparse.ArgumentTypeError(message) from None
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None

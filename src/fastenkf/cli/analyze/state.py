@@ -13,6 +13,7 @@ import numpy as np
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.analysis.steps import run_prediction
+from fastenkf.analysis.parameters import Parameters
 from fastenkf.containers import Container
 from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled.container import LabelledContainer
@@ -22,6 +23,7 @@ from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.followers import rewrite
 from fastenkf.io.observations.options import EVERY
 from fastenkf.io.observations.sets import ObservationSet
+from fastenkf.io.parameters import differing_scalars, read_parameters
 from fastenkf.io.staging import Staging
 from fastenkf.io.streams import Streams
 from fastenkf.observations import FieldObs, PointObs
@@ -36,7 +38,10 @@ class State:
     ) -> None:  # fmt: skip
         bounded = [name for name, _ in arguments.bounds if name != EVERY]
         _check_names("--variables", arguments.variables or [], forecast)
-        _check_names("--bounds", bounded, forecast)
+        parameters = read_parameters(forecast, arguments.parameters)
+        inflated = [name for name, _ in arguments.inflation if name != EVERY]
+        for flag, own in {"--bounds": bounded, "--log": arguments.log, "--inflation": inflated}.items():
+            _check_names(flag, [name for name in own if name not in parameters], forecast)
         rules = conventions_of(forecast.template)
         named = {*bounded, *(one.variable for one in sets if one.observations.assimilate)}
         wanted = arguments.variables or [
@@ -51,7 +56,9 @@ class State:
         needed = [name for name in forecast.layouts if name in {*wanted, *read, *following}]
         self.staging = Staging(forecast, needed, folder, threads)
         if not arguments.variables:
-            warn_unplaced(forecast.differing(list(map(str, forecast.unplaced))))
+            others = [str(name) for name in forecast.unplaced if name not in parameters]
+            scalars = [name for name in differing_scalars(forecast) if name not in parameters]
+            warn_unplaced([*forecast.differing(others), *scalars])
             # Terrain and other constants stay where they are, even under morphing and bounds.
             wanted = [name for name in wanted if name in bounded or self.staging.varies(name)]
         if not wanted:
@@ -62,6 +69,7 @@ class State:
         for name in names:
             self._check_placed(name, forecast)
         self.container = _container(forecast, names)
+        self.parameters = Parameters(parameters, self.container) if parameters else None
 
     def complete(self, threads: int) -> None:
         """Once the analysis is written, bring the variables that follow others into step."""

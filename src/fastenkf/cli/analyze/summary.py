@@ -5,13 +5,22 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from fastenkf._support.arrays import Array
+from fastenkf.analysis.parameters import Parameters
+from fastenkf.grid import on_sphere
 from fastenkf._support.errors import InputError
 from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
 from fastenkf.containers.labelled.layout import Layout
-from fastenkf.containers.labelled.roles import units_of
+from fastenkf.containers.labelled.roles import units_along, units_of
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
+
+if TYPE_CHECKING:
+    from fastenkf.assimilation.history import Record
 
 # Innovations ten times their expected size are rarely weather.
 _SUSPICIOUS_CHI2 = 100.0
@@ -64,9 +73,39 @@ def observation_lines(
     return lines
 
 
-def analysis_lines(method: str, seed: int, seconds: float, diagnostics: Diagnostics) -> list[str]:
+def analysis_lines(
+    method: str, seed: int, seconds: float, diagnostics: Diagnostics, records: Sequence[Record]
+) -> list[str]:
+    """After the first of a cycle's `records`, the draws go on from its memory."""
     counts = [f", {what.replace('_', ' ')} {n:,}" for what, n in diagnostics.solver.items() if n]
-    return [f"Analysis: {method}, seed {seed}, {seconds:.2f} s{''.join(counts)}"]
+    notes = [method, *[f"cycle {len(records):,}"] * bool(records), *[f"seed {seed}"] * (len(records) < 2)]
+    lines = [f"Analysis: {', '.join(notes)}, {seconds:.2f} s{''.join(counts)}"]
+    if records and (last := records[-1]).used:
+        factor = f"inflation {last.inflation:.3f}; " * (last.inflation > 0)
+        lines.append(f"  {factor}innovations {last.chi2**0.5:.2f} times their expected size")
+    return lines
+
+
+def radius_lines(diagnostics: Diagnostics, layout: Layout, forecast: EnsembleFiles) -> list[str]:
+    if diagnostics.radius is None:
+        return []
+    along = {units_along(forecast.template, name) for name in layout.plane.axis_names}
+    units = "km" if on_sphere(layout.grid) else along.pop() if len(along) == 1 else ""
+    return [f"  radius {diagnostics.radius:.6g} {units}".rstrip() + ", chosen from the observations"]
+
+
+def parameter_lines(parameters: Parameters | None) -> list[str]:
+    def described(values: Array) -> str:
+        rows = np.ma.masked_invalid(values.reshape(len(values), -1))
+        each = [f"{one.mean():.5g} +- {one.std(ddof=1):.2g}" for one in rows.T[:3] if one.count() > 1]
+        return ", ".join(each + ["..."] * (rows.shape[1] > 3))
+
+    if parameters is None:
+        return []
+    return [
+        f"  {name}: {described(before)} -> {described(parameters.analysed[name])}"
+        for name, before in parameters.values.items()
+    ]
 
 
 def spread_lines(
@@ -85,6 +124,13 @@ def concerns(
 ) -> list[str]:  # fmt: skip
     """What may have gone wrong although the run succeeded."""
     messages = []
+    if failed := diagnostics.failed:
+        files = [str(forecast.file_of(one).path) for one in failed]
+        where = ", ".join(dict.fromkeys(files))
+        messages.append(
+            f"member(s) {', '.join(map(str, failed))} in {where} held NaN or infinity, and are "
+            "replaced by draws from the analysis"
+        )
     if guess := forecast.guessed_member_dim:
         messages.append(f"{guess!r} is taken to count the members; --member-dim names another")
     for one, found in zip(sets, diagnostics.observations, strict=True):
@@ -130,6 +176,8 @@ def refusal(error: InputError, sets: Sequence[ObservationSet], forecast: Ensembl
         message = f"{forecast.file_of(error.member).path}: {message}"
     is_observed = any(one.variable == error.variable for one in sets)
     can_go = error.kind == "not finite" and not is_observed
+    can_skip = error.kind == "not finite" and error.member is not None
+    message += "; --failed skip replaces such a member" * can_skip
     return message + "; --variables can leave it out" * can_go
 
 
