@@ -22,16 +22,22 @@ def _in_small_blocks(tmp_path, monkeypatch):
     IMAGE.to_netcdf("image.nc")
 
 
+def invoked(words):
+    return direct(*words.split(), "--obs", "image.nc", "--obs-std", 0.5)
+
+
 def command(ensemble, options):
     """The run, and the analysis if there is one."""
     ensemble.to_netcdf("forecast.nc")
-    run = direct(*f"forecast.nc --obs image.nc --obs-std 0.5 -o out.nc --overwrite --seed 0 {options}".split())
+    run = invoked(f"forecast.nc -o out.nc --overwrite --seed 0 {options}")
     return run, None if run.status else xr.load_dataset("out.nc")
 
 
 def assert_same(ours, theirs):
     for name in theirs:
-        assert_allclose(ours[name], theirs[name], rtol=1e-10 if name != "u" else 0, atol=1e-5 * (name == "u"))
+        assert_allclose(
+            ours[name], theirs[name], rtol=1e-10 if name != "u" else 0, atol=1e-5 * (name == "u")
+        )
 
 
 @pytest.mark.parametrize(
@@ -70,7 +76,7 @@ def test_a_refused_run_leaves_memory_and_analysis_as_they_were(monkeypatch):
         (ensemble.where(ensemble.member != 1), "", "--failed skip replaces"),
     ]:
         assert message in refusal(command(forecast, f"--memory memory.nc {options}")[0])
-    assert "not a cycle's memory" in refusal(direct(*"forecast.nc --obs image.nc --obs-std 1 -o new.nc --memory out.nc".split()))
+    assert "not a cycle's memory" in refusal(invoked("forecast.nc -o new.nc --memory out.nc"))
 
     def full_disk(*_):
         raise OSError(28, "No space left on device")
@@ -133,11 +139,15 @@ def test_parameters_are_estimated_in_one_file_and_in_many(per_member):
     names = [f"m{k}.nc" for k in range(len(parts))]
     for name, part in zip(names, parts, strict=True):
         part.to_netcdf(name)
-    common = [*names, *"--obs image.nc --obs-std 0.5 --method letkf --radius 600 --overwrite -o out".split()]
-    assert re.findall(r"'(\w+)' differs", succeeded(direct(*common)).err) in (["drag", "rates"], ["rates", "drag"])
-    run = succeeded(direct(*common, *"--parameters drag,rates --log drag --bounds rates=:9".split()))
+    common = f"{' '.join(names)} --method letkf --radius 600 --overwrite -o out"
+    assert set(re.findall(r"'(\w+)' differs", succeeded(invoked(common)).err)) == {"drag", "rates"}
+    run = succeeded(invoked(f"{common} --parameters drag,rates --log drag --bounds rates=:9"))
     assert (run.err, "drag: " in run.out) == ("", True)
-    ours = xr.concat([xr.load_dataset(f"out/{one}") for one in names], "member") if per_member else xr.load_dataset("out")
+    ours = (
+        xr.concat([xr.load_dataset(f"out/{one}") for one in names], "member")
+        if per_member
+        else xr.load_dataset("out")
+    )
     options = {"parameters": ["drag", "rates"], "log": ["drag"], "bounds": {"rates": (None, 9)}}
     theirs = fe.analyze(ensemble, SEEN, fe.LETKF(600), **options).ensemble
     assert_same(ours.transpose("member", ...), theirs.transpose("member", ...))
@@ -147,9 +157,13 @@ def test_parameters_are_estimated_in_one_file_and_in_many(per_member):
 def test_failed_members_are_replaced_as_in_the_library(options):
     ensemble = with_parameters().drop_vars("rates")
     ensemble.t[0], ensemble.u[3, 1, 4, 4], ensemble.u[:, :, 0, 0] = np.nan, np.inf, np.nan
-    run, ours = command(ensemble, f"--method letkf --radius 600 --failed skip --parameters drag {options}")
+    run, ours = command(
+        ensemble, f"--method letkf --radius 600 --failed skip --parameters drag {options}"
+    )
     assert "member(s) 0, 3 in forecast.nc" in succeeded(run).err
     inflation = "auto" if "memory" in options else fe.RTPP(0.5)
-    cycle = fe.Assimilation(fe.LETKF(600), inflation=inflation, failed="skip", parameters=["drag"], rng=0)
+    cycle = fe.Assimilation(
+        fe.LETKF(600), inflation=inflation, failed="skip", parameters=["drag"], rng=0
+    )
     assert_same(ours, cycle.analyze(ensemble, SEEN).ensemble)
     assert_array_equal(ours.u.isnull(), ensemble.u.isnull())

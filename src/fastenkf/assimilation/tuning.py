@@ -26,10 +26,10 @@ _OUTLYING = 5.0  # times the usual innovation
 _MARGIN = 2.0
 
 _FORGETTING = 0.998
-# The standard errors by which a radius must be better. One that is too large can lose the truth.
-_TO_GROW, _TO_SHRINK = 1.5, 0.3
-# The scores are of one analysis. The forecasts that follow gain from a smoother one.
-_RUNGS_ABOVE_BEST = 1
+# The scores of a small network take hundreds of cycles to tell. Until they differ by this many
+# standard errors, the radius that holds a usual number of observations is preferred: some for each
+# member, but not all that there are.
+_CONVINCING, _USUAL_PER_MEMBER, _USUAL_SHARE = 1.5, 3, 0.75
 _NEIGHBOURS = 2  # the radii on either side of the last that are scored
 _POINTS_PER_SCORED, _FEWEST_SCORED, _MOST_SCORED = 128, 128, 1024
 _SPACINGS_IN_GUESS = 10
@@ -81,39 +81,39 @@ class RadiusScores:
     worse each scores than the one below, which does not depend on the cycles that scored neither.
     """
 
-    rung: int | None = None  # the best
-    rises: dict[int, tuple[float, float]] = field(default_factory=dict)  # sum, and sum of squares
+    rung: int | None = None
+    rises: dict[int, tuple[float, float]] = field(default_factory=dict)  # the sum, and its variance
     cycles: int = 0
-
-    @property
-    def radius(self) -> float:
-        assert self.rung is not None
-        return STEP ** (self.rung + _RUNGS_ABOVE_BEST)
 
     def choose(self, grid: Grid, ladder: RadiusLadder) -> float:
         if not len(ladder.radii):
-            return self._guess(grid) if self.rung is None else self.radius
+            return self._guess(grid) if self.rung is None else STEP**self.rung
         if self.rung is None:
             self.rung = _rung(ladder.best())
         low = max(self.rung - _NEIGHBOURS, min(self.rung, _rung(ladder.radii[0])))
         high = min(self.rung + _NEIGHBOURS, max(self.rung, _rung(ladder.radii[-1])))
         most = min(max(grid.size // _POINTS_PER_SCORED, _FEWEST_SCORED), _MOST_SCORED)
-        scores = ladder.scores([STEP**k for k in range(low, high + 1)], most, self.cycles)
+        rungs = range(low, high + 1)
+        squares, others = ladder.trials([STEP**k for k in rungs], most, self.cycles)
         # Relative, so that neither the spin-up nor a gross error outweighs the cycles that follow.
-        rises = np.diff(scores) * min(most, len(ladder)) / max(1.0, float(scores.min()))
+        self._add(rungs[1:], np.diff(squares, axis=0) / max(1.0, squares.mean(axis=1).min()))
+        costs = [0.0]
+        usual = min(_USUAL_PER_MEMBER * ladder.members, _USUAL_SHARE * len(ladder))
+        for rung, count in zip(rungs[1:], others[1:], strict=True):
+            total, variance = self.rises[rung]
+            side = 1 if count > usual else -1
+            costs.append(costs[-1] + total + side * _CONVINCING * math.sqrt(variance + 1e-12))
+        self.rung = rungs[int(np.argmin(costs))]
+        return STEP**self.rung
+
+    def _add(self, rungs: range, rises: Array) -> None:
         # The first cycles count less, since the members have yet to take on the flow's scales.
         self.cycles += 1
-        kept = min(_FORGETTING, self.cycles / (self.cycles + 2))
+        kept = min(_FORGETTING, self.cycles / (self.cycles + 1))
         self.rises = {k: (kept * one, kept**2 * two) for k, (one, two) in self.rises.items()}
-        for k, rise in enumerate(rises.tolist(), low + 1):
-            one, two = self.rises.get(k, (0.0, 0.0))
-            self.rises[k] = one + rise, two + rise**2
-        sums, squares = np.transpose([(0.0, 0.0), *map(self.rises.__getitem__, range(low + 1, high + 1))])
-        totals, errors = (one - one[self.rung - low] for one in np.cumsum([sums, squares**0.5], 1))
-        totals += np.where(errors > 0, _TO_GROW, -_TO_SHRINK) * errors
-        if totals.min() < 0:
-            self.rung = low + int(np.argmin(totals))
-        return self.radius
+        for rung, own in zip(rungs, rises, strict=True):
+            total, variance = self.rises.get(rung, (0.0, 0.0))
+            self.rises[rung] = total + float(own.sum()), variance + float(own @ own)
 
     def _guess(self, grid: Grid) -> float:
         sites = Sites.of(grid)

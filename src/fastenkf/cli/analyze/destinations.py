@@ -60,7 +60,9 @@ class Destinations:
         self._stack = stack = stack.enter_context(ExitStack())
         # Entered first, so that it is named last: a run that is cut short can be repeated.
         memory = others.pop("memory", None)
-        last = {"memory": [stack.enter_context(whole_file(memory, overwrite=True))]} if memory else {}
+        last = (
+            {"memory": [stack.enter_context(whole_file(memory, overwrite=True))]} if memory else {}
+        )
         if names:
             analyses = stack.enter_context(whole_folder(output, names, overwrite=overwrite))
         else:

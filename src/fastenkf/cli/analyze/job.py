@@ -37,10 +37,10 @@ from fastenkf.engines.streaming import StreamingEngine
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
 from fastenkf.io.parameters import write_parameters
-from fastenkf.methods.base import Method
 from fastenkf.io.states import write_states
 from fastenkf.io.statistics import Statistic
 from fastenkf.io.streams import Streams
+from fastenkf.methods.base import Method
 from fastenkf.observations import Observations
 
 if TYPE_CHECKING:
@@ -81,7 +81,9 @@ def _run(arguments: Namespace) -> list[str]:
             staging, updated, names = state.staging, state.updated, list(state.container.fields)
             method, concerns = build_method(arguments, forecast, names)
             keywords = analysis_keywords(arguments, names)
-            threads = thread_count(1 if cluster and arguments.threads is None else arguments.threads)
+            threads = thread_count(
+                1 if cluster and arguments.threads is None else arguments.threads
+            )
             statistics = _statistics(destinations, forecast, state)
             open_engine = _engine(Streams(staging.streams, threads), cluster)
             observations: list[Observations] = [one.for_analysis() for one in sets]
@@ -131,7 +133,9 @@ def _run(arguments: Namespace) -> list[str]:
     return concerns + summary.stale_members(destinations.stale)
 
 
-def _resume(arguments: Namespace, method: Method, options: dict[str, Any], seed: int) -> Cycle | None:
+def _resume(
+    arguments: Namespace, method: Method, options: dict[str, Any], seed: int
+) -> Cycle | None:
     if not arguments.memory:
         return None
     from fastenkf.cli.analyze.memory import Cycle
@@ -139,7 +143,9 @@ def _resume(arguments: Namespace, method: Method, options: dict[str, Any], seed:
     return Cycle(arguments.memory, method, options | {"parameters": arguments.parameters}, seed)
 
 
-def _write_parameters(settings: Settings, forecast: EnsembleFiles, targets: list[Path]) -> Counter[str]:
+def _write_parameters(
+    settings: Settings, forecast: EnsembleFiles, targets: list[Path]
+) -> Counter[str]:
     if settings.parameters is None:
         return Counter()
     values = settings.parameters.analysed

@@ -24,7 +24,8 @@ class Cycle:
     def __init__(self, path: Path, method: Method, options: dict[str, Any], seed: int) -> None:
         self._method, self._options = without_states(method), options
         self.inflation, self._tuned = split_inflation(options["inflation"])
-        self.memory, self.warning = Memory(as_generator(seed)), None
+        self.memory = Memory(as_generator(seed))
+        self.warning: str | None = None
         if path.exists():
             self.memory = replace(storage.load(path, method).memory, earlier=[])
 

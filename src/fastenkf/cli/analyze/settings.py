@@ -80,7 +80,8 @@ def _inflation_step(text: str) -> float | str | RTPS | RTPP:
         return text
     kind, weight = named(finite)(text)
     try:
-        return {"rtps": RTPS, "rtpp": RTPP}[kind](weight) if kind else positive(text)
+        kinds: dict[str, type[RTPS | RTPP]] = {"rtps": RTPS, "rtpp": RTPP}
+        return kinds[kind](weight) if kind else positive(text)
     except KeyError:
         message = f"{text!r} is not FACTOR, auto, rtps=W or rtpp=W"
         raise argparse.ArgumentTypeError(message) from None

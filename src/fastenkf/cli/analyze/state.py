@@ -12,8 +12,8 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf.analysis.steps import run_prediction
 from fastenkf.analysis.parameters import Parameters
+from fastenkf.analysis.steps import run_prediction
 from fastenkf.containers import Container
 from fastenkf.containers.conventions import conventions_of
 from fastenkf.containers.labelled.container import LabelledContainer
@@ -40,7 +40,11 @@ class State:
         _check_names("--variables", arguments.variables or [], forecast)
         parameters = read_parameters(forecast, arguments.parameters)
         inflated = [name for name, _ in arguments.inflation if name != EVERY]
-        for flag, own in {"--bounds": bounded, "--log": arguments.log, "--inflation": inflated}.items():
+        for flag, own in {
+            "--bounds": bounded,
+            "--log": arguments.log,
+            "--inflation": inflated,
+        }.items():
             _check_names(flag, [name for name in own if name not in parameters], forecast)
         rules = conventions_of(forecast.template)
         named = {*bounded, *(one.variable for one in sets if one.observations.assimilate)}

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastenkf._support.arrays import Array
-from fastenkf.analysis.parameters import Parameters
-from fastenkf.grid import on_sphere
 from fastenkf._support.errors import InputError
 from fastenkf.analysis.diagnostics import Diagnostics, ObservationDiagnostics
+from fastenkf.analysis.parameters import Parameters
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import units_along, units_of
+from fastenkf.grid import on_sphere
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
 
@@ -78,7 +78,11 @@ def analysis_lines(
 ) -> list[str]:
     """After the first of a cycle's `records`, the draws go on from its memory."""
     counts = [f", {what.replace('_', ' ')} {n:,}" for what, n in diagnostics.solver.items() if n]
-    notes = [method, *[f"cycle {len(records):,}"] * bool(records), *[f"seed {seed}"] * (len(records) < 2)]
+    notes = [
+        method,
+        *[f"cycle {len(records):,}"] * bool(records),
+        *[f"seed {seed}"] * (len(records) < 2),
+    ]
     lines = [f"Analysis: {', '.join(notes)}, {seconds:.2f} s{''.join(counts)}"]
     if records and (last := records[-1]).used:
         factor = f"inflation {last.inflation:.3f}; " * (last.inflation > 0)
@@ -91,13 +95,17 @@ def radius_lines(diagnostics: Diagnostics, layout: Layout, forecast: EnsembleFil
         return []
     along = {units_along(forecast.template, name) for name in layout.plane.axis_names}
     units = "km" if on_sphere(layout.grid) else along.pop() if len(along) == 1 else ""
-    return [f"  radius {diagnostics.radius:.6g} {units}".rstrip() + ", chosen from the observations"]
+    return [
+        f"  radius {diagnostics.radius:.6g} {units}".rstrip() + ", chosen from the observations"
+    ]
 
 
 def parameter_lines(parameters: Parameters | None) -> list[str]:
     def described(values: Array) -> str:
         rows = np.ma.masked_invalid(values.reshape(len(values), -1))
-        each = [f"{one.mean():.5g} +- {one.std(ddof=1):.2g}" for one in rows.T[:3] if one.count() > 1]
+        each = [
+            f"{one.mean():.5g} +- {one.std(ddof=1):.2g}" for one in rows.T[:3] if one.count() > 1
+        ]
         return ", ".join(each + ["..."] * (rows.shape[1] > 3))
 
     if parameters is None:

@@ -55,6 +55,10 @@ class RadiusLadder:
     def __len__(self) -> int:
         return len(self._order)
 
+    @property
+    def members(self) -> int:
+        return self._solver.members
+
     @cached_property
     def radii(self) -> Array:
         """Powers of `STEP`, from where observations begin to see each other until all do."""
@@ -73,17 +77,23 @@ class RadiusLadder:
 
     def scores(self, radii: Sequence[float], most: int = _MOST_SCORED, offset: int = 0) -> Array:
         """The mean square misfit in standard deviations, over a sample that `offset` shifts."""
+        return self.trials(radii, most, offset)[0].mean(axis=1)
+
+    def trials(self, radii: Sequence[float], most: int, offset: int) -> tuple[Array, Array]:
+        """The squared misfits `(radii, sample)`, and the usual number of others within each."""
         sample, space = self._sample(most, offset, _RUN), self._solver.space
         rows, sites = space.deviations[sample].T, np.arange(len(sample))
         levels = NO_LEVEL if self._network.levels is None else self._network.levels[sample]
-        places, scores = self._sites.take(sample), np.empty(len(radii))
+        places, counted = self._sites.take(sample), sites[:: 1 + len(sample) // _MOST_COUNTED]
+        squares, others = np.empty((len(radii), len(sample))), np.empty(len(radii))
         for number, radius in enumerate(radii):
             reach, analysed = self._reach(radius, places), rows.copy()
             reach.leave_out(sample)
             self._solver.solve(reach, sites, [levels], None, InPlace([[analysed]]), self._threads)
             misfit = space.innovations[sample, 0] - analysed.sum(axis=0) / len(rows)
-            scores[number] = (len(rows) - 1) * (misfit @ misfit) / len(sample)
-        return scores
+            squares[number] = (len(rows) - 1) * misfit**2
+            others[number] = count_neighbours(reach, counted.copy()).sum() / len(counted)
+        return squares, others
 
     def best(self) -> float:
         if not len(self.radii):
