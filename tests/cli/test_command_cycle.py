@@ -1,13 +1,16 @@
 """The command's memory, parameters, logarithms and failed members, against the library."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from running import direct, refusal, small_ensemble, succeeded
+from running import COMMAND, direct, refusal, small_ensemble, succeeded
 
 import fastenkf as fe
 
@@ -167,3 +170,25 @@ def test_failed_members_are_replaced_as_in_the_library(options):
     )
     assert_same(ours, cycle.analyze(ensemble, SEEN).ensemble)
     assert_array_equal(ours.u.isnull(), ensemble.u.isnull())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the loop is for a Unix shell")
+def test_the_shell_loop_of_the_tutorial_runs():
+    page, namespace = (Path(__file__).parents[2] / "docs/tutorial.md").read_text("utf-8"), {}
+    folders = [str(Path(COMMAND).parent), str(Path(sys.executable).parent), os.environ["PATH"]]
+    for language, block in re.findall(r"```(python|sh)\n(.*?)```", page, re.DOTALL):
+        if language == "python":
+            exec(block, namespace)
+            continue
+        environment = os.environ | {"PATH": os.pathsep.join(folders)}
+        done = subprocess.run(["sh", "-c", block], env=environment, capture_output=True, check=True)
+        assert done.stderr == b""
+    assert fe.Assimilation.load("memory.nc").history.used.values.tolist() == [150] * 3
+    before, after = (
+        namespace["rmse"](
+            np.array([xr.load_dataset(one).pollutant for one in Path(folder).iterdir()]),
+            namespace["truth"],
+        )
+        for folder in ("forecast3", "analysis3")
+    )
+    assert after < 0.9 * before

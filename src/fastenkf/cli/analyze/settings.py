@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def analysis_keywords(arguments: argparse.Namespace, fields: Collection[str]) -> dict[str, Any]:
     """For the analysis of these fields and the parameters. The job adds seed and threads."""
-    steps = defaultdict(list)
+    steps: dict[str, list[Any]] = defaultdict(list)
     for name, own in arguments.inflation:
         if "auto" in own and not arguments.memory:
             raise InputError("--inflation auto is learnt over many runs, so it needs --memory FILE")
