@@ -82,6 +82,10 @@ def test_a_stride_follows_levels_that_differ_between_the_points(rng):
     )
     assert 0 < np.linalg.norm(strided - exact) < 0.05 * np.linalg.norm(exact)
     assert_array_equal(strided == 0, exact == 0)
+    lazy = da.from_array(problem.x.reshape(7, 5, 13, 14), (7, 5, 12, 13))  # one tile is one point
+    method = fe.LETKF(15, vertical_radius="2.5m", stride=3)
+    tiled = fe.analyze(lazy, given[0], method, grid=problem.grid, levels=given[1]).ensemble
+    assert_allclose(np.reshape(tiled, exact.shape), problem.x + strided, atol=1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("settings", [{"radius": -1}, {"radius": "auto"}, {"vertical_radius": 0}])

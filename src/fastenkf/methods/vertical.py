@@ -108,8 +108,8 @@ class Frame:
             found = np.broadcast_to(surface, (len(region.layers), len(surface)))
         else:
             return None if self.scale or variable.levels is None else variable.levels[region.layers]
-        found = self._in_unit(found)
-        return found[:, 0] if found.shape[1] == 1 else found
+        found, source = self._in_unit(found), coordinate or self._reference
+        return found[:, 0] if source is None or source.grid is None else found
 
     def restrict(self, regions: Sequence[Region]) -> Frame | RegionLevels:
         """What these regions need, without the mean fields of the whole domain."""
