@@ -23,6 +23,7 @@ CELL = st.one_of(
 )
 
 
+@pytest.mark.kernel
 @settings(max_examples=400, derandomize=True)
 @given(cells=st.lists(CELL, max_size=4), beside=st.sets(st.sampled_from(".,")), small=st.booleans())
 def test_numbers_in_bulk_equal_those_read_one_by_one(cells, beside, small):
@@ -35,13 +36,16 @@ def test_numbers_in_bulk_equal_those_read_one_by_one(cells, beside, small):
         assert_array_equal(parse_numbers(Cells.of(cells), lambda: beside, small, ()), expected)
 
 
-def test_every_decimal_is_rounded_as_python_rounds_it():
+@pytest.mark.kernel
+def test_every_decimal_is_rounded_as_python_rounds_it(simd):
     rng = np.random.default_rng(0)
     numbers = rng.normal(size=40_000) * 10.0 ** rng.integers(-8, 9, 40_000)
     cells = [f"{x:.{k % 19 + 1}{'fg'[k % 2]}}" for k, x in enumerate(numbers)]
+    cells += ["9007199254740993", "4503599627370496.5", "9999999999999999999", "1" * 25, "1e-320"]
     assert parse_numbers(Cells.of(cells), set, False, ()).tolist() == list(map(float, cells))
 
 
+@pytest.mark.kernel
 @settings(max_examples=200, derandomize=True)
 @given(
     rows=st.lists(st.lists(st.text('ab1é,;"\n', max_size=4), min_size=2, max_size=2), max_size=8),
@@ -62,6 +66,14 @@ def test_rows_in_bulk_equal_those_that_csv_wrote(rows, quoting, block, wide):
     assert [list(row) for row in zip(*columns, strict=True)] == rows
     assert found.tolist() == lines
     assert list(columns[0].coded()) == [row[0].strip() for row in rows]
+
+
+@pytest.mark.kernel
+def test_equal_cells_get_one_code(simd):
+    rng = np.random.default_rng(0)
+    texts = ["x" * (k % 19) + str(k) * (k % 3) for k in rng.integers(2000, size=6000)]
+    coded = Cells.of(texts).coded()
+    assert (list(coded), coded.labels) == (texts, list(dict.fromkeys(texts)))
 
 
 def test_repeated_rows_are_those_seen_before():

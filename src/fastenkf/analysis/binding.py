@@ -181,20 +181,20 @@ def _interpolate(placed: Placed, forecast: Forecast, status: Array) -> Array | N
     """The operator is that of the mean levels. The predictions are each on a member's own."""
     stations = placed.stations
     assert stations is not None
-    number, rows, mix = stations.variable.number, stations.rows, stations.mean_mix()
+    number, rows, predicted = stations.variable.number, stations.rows, None
     columns = placed.operator.columns[number]
     masked = forecast.masked_at(number, columns)
     is_masked = as_indices(columns)[masked] if masked is not None and masked.any() else None
     if is_masked is not None and stations.coordinate is not None:
         # A layer without a valid node lies below the sea floor or the ground.
-        drop(status, mix @ _avoid(rows, is_masked).astype(float) > 0, Status.MASKED)
-    matrix = mix @ rows
+        drop(status, stations.needing(_avoid(rows, is_masked)), Status.MASKED)
+    if len(stations.between.share) > 1:
+        predicted = stations.between.mix(Linear({number: rows}).predict(forecast.sample))
+    matrix = stations.mean_operator()
     if is_masked is not None and stations.coordinate is None:
         drop(status, _avoid(matrix, is_masked), Status.MASKED)
     placed.operator = Linear({number: matrix})
-    if len(stations.between.share) > 1:
-        return stations.between.mix(Linear({number: rows}).predict(forecast.sample))
-    return None
+    return predicted
 
 
 def _avoid(weights: Any, masked: Array) -> Array:

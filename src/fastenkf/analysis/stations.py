@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from fastenkf.observations.levels import SeenLevels
 from fastenkf.observations.operators import Columns, Selection, merge_columns
 
 _LEVELS_AT_ONCE = 1 << 22
+_ROWS_AT_ONCE = 1 << 14
 
 
 def layer_numbers(variable: Variable) -> Array:
@@ -50,6 +52,23 @@ def coordinate_for(seen: SeenLevels, variable: Variable, vertical: Vertical) -> 
             argument="level_units", variable=variable.name,
         )  # fmt: skip
     return found
+
+
+def _pieces(matrix: Any) -> Iterator[tuple[slice, slice, Array]]:
+    """Some rows of a CSR matrix at a time, their entries, and the number of those in each."""
+    for start in range(0, matrix.shape[0], _ROWS_AT_ONCE):
+        edges = matrix.indptr[start : start + _ROWS_AT_ONCE + 1]
+        yield slice(start, start + _ROWS_AT_ONCE), slice(edges[0], edges[-1]), np.diff(edges)
+
+
+def _on_layers(plane: Any, first: Array, counts: Array, points: int) -> Any:
+    """`plane` with a row for each of a station's `counts` layers from its `first`."""
+    rows = plane if (counts == 1).all() else plane[np.repeat(np.arange(len(counts)), counts)]
+    offsets = np.repeat(first - np.cumsum(counts) + counts, counts)
+    for own, entries, sizes in _pieces(rows):
+        layers = offsets[own] + np.arange(own.start, own.start + len(sizes))
+        rows.indices[entries] += np.repeat((layers * points).astype(rows.indices.dtype), sizes)
+    return rows
 
 
 class Stations:
@@ -97,28 +116,47 @@ class Stations:
 
     def locate(self, layering: Layering) -> Array:
         """Returns whether each station is inside."""
-        layers, stencil, size = self._find_layers(layering), self._stencil, self.variable.grid.size
+        layers = self._find_layers(layering)
+        inside, plane = (
+            layers.inside & self._stencil.inside,
+            self._stencil.matrix(self.variable.size),
+        )
+        del self._stencil
         first = np.minimum(layers.lower, layers.upper).min(axis=0)
         counts = np.maximum(layers.lower, layers.upper).max(axis=0) - first + 1
         offsets = np.cumsum(counts) - counts - first
-        self._station = station = np.repeat(np.arange(len(counts)), counts)
-        starts = (np.arange(len(station)) - offsets[station])[:, None] * size
-        rows = Stencil(starts + stencil.indices[station], stencil.weights[station], station >= 0)
-        self.rows = rows.matrix(self.variable.size)
+        self._counts = counts
+        self.rows = _on_layers(plane, first, counts, self.variable.grid.size)
         self.between = layers._replace(lower=layers.lower + offsets, upper=layers.upper + offsets)
         if self.seen is not None:
             self.seen = replace(self.seen, vertical=self._vertical, layers=layers.mean_layer)
-        return np.asarray(layers.inside & stencil.inside)
+        return np.asarray(inside)
 
-    def mean_mix(self) -> Any:
-        """The members' mean of `between.mix`, as a matrix `(p, rows)`."""
-        lower, upper, share, _ = self.between
-        weights = np.bincount(lower.ravel(), 1 - share.ravel(), len(self._station))
-        weights += np.bincount(upper.ravel(), share.ravel(), len(self._station))
-        entries = weights / len(share), (self._station, np.arange(len(weights)))
-        matrix = sparse.csr_matrix(entries, (share.shape[1], len(weights)))
-        matrix.eliminate_zeros()
+    def needing(self, rows: Array) -> Array:
+        """Which stations take a share of any of these rows, in any member."""
+        return np.logical_or.reduceat(rows & (self._mean_shares() > 0), self._edges()[:-1])
+
+    def mean_operator(self) -> Any:
+        """The members' mean of `between.mix`, as a matrix. It uses `rows` up."""
+        rows, shares = self.rows, self._mean_shares()
+        for own, some, sizes in _pieces(rows):
+            rows.data[some] *= np.repeat(shares[own], sizes)
+        entries = rows.data, rows.indices, rows.indptr[self._edges()]
+        matrix = sparse.csr_matrix(entries, (len(self._counts), rows.shape[1]))
+        if not shares.all():
+            matrix.eliminate_zeros()
+        del self.rows, self.between, self._counts
         return matrix
+
+    def _mean_shares(self) -> Array:
+        (lower, upper, share, _), count = self.between, self.rows.shape[0]
+        shares = np.bincount(lower.ravel(), 1 - share.ravel(), count)
+        shares += np.bincount(upper.ravel(), share.ravel(), count)
+        return shares / len(share)
+
+    def _edges(self) -> Array:
+        """A station's rows are consecutive."""
+        return np.concatenate([[0], np.cumsum(self._counts)])
 
     def as_selection(self) -> Selection | None:
         """For pixels that all lie on one layer, as at the surface."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fastenkf._support.arrays import Array
@@ -13,6 +15,8 @@ from fastenkf.grid.stencil import Stencil
 
 # Coordinates stored in single precision miss the edge of the grid by about this share.
 _ROUNDING = 3e-7
+_MANY = 1000
+_AT_ONCE = 1 << 14  # positions, whose scratch arrays then stay in the cache
 
 
 def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
@@ -27,6 +31,18 @@ def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
     for number, axis in enumerate(axes):
         if len(np.unique(axis)) < len(axis):
             raise InputError(f"cannot interpolate on {grid}: axis {number} repeats a value")
+    stencil = _on_axes(grid, axes, coords[:_AT_ONCE])
+    if len(coords) <= _AT_ONCE:
+        return stencil
+    whole = Stencil(*(np.empty((len(coords), *one.shape[1:]), one.dtype) for one in stencil))
+    for start in range(0, len(coords), _AT_ONCE):
+        rows = slice(start, start + _AT_ONCE)
+        for array, part in zip(whole, _on_axes(grid, axes, coords[rows]), strict=True):
+            array[rows] = part
+    return whole
+
+
+def _on_axes(grid: Grid, axes: Sequence[Array], coords: Array) -> Stencil:
     if on_sphere(grid):
         return _on_latlon(axes[0], axes[1], periods_of(grid)[1], coords)
     stencil = interpolate_line(axes[0], coords[:, 0], periods_of(grid)[0])
@@ -69,9 +85,22 @@ def interpolate_line(axis: Array, at: Array, period: float = 0.0) -> Stencil:
     inside = (at >= nodes[0] - slack) & (at <= nodes[-1] + slack)
     if len(nodes) == 1:
         return Stencil(np.zeros((len(at), 1), np.int64), np.ones((len(at), 1)), inside)
-    left = np.clip(np.searchsorted(nodes, at, side="right") - 1, 0, len(nodes) - 2)
+    left = _intervals(nodes, at)
     gap = nodes[left + 1] - nodes[left]
     share = np.clip((at - nodes[left]) / np.where(gap > 0, gap, 1.0), 0.0, 1.0)
     return Stencil(
         np.column_stack([order[left], order[left + 1]]), np.column_stack([1 - share, share]), inside
     )
+
+
+def _intervals(nodes: Array, at: Array) -> Array:
+    """The last node that is not beyond each position, but never the very last."""
+    last, steps = len(nodes) - 2, np.diff(nodes)
+    if len(at) < _MANY or not 0 < steps.max() < 1.01 * steps.min():
+        return np.clip(np.searchsorted(nodes, at, side="right") - 1, 0, last)
+    # On a nearly even axis a division finds most, several times faster than a search.
+    with np.errstate(invalid="ignore"):
+        left = np.clip(((at - nodes[0]) / steps.mean()).astype(np.intp), 0, last)
+    missed = np.flatnonzero(~((nodes[left] <= at) & (at < nodes[1:][left])))
+    left[missed] = np.clip(np.searchsorted(nodes, at[missed], side="right") - 1, 0, last)
+    return left

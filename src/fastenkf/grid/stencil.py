@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,12 +28,14 @@ class Stencil(NamedTuple):
 
     def times(self, inner: Stencil, inner_size: int) -> Stencil:
         """The tensor product with a stencil on the next, faster, axis."""
-        shape = len(self.inside), self.indices.shape[1] * inner.indices.shape[1]
-        return Stencil(
-            (self.indices[:, :, None] * inner_size + inner.indices[:, None, :]).reshape(shape),
-            (self.weights[:, :, None] * inner.weights[:, None, :]).reshape(shape),
-            self.inside & inner.inside,
-        )
+        pairs = list(product(range(self.indices.shape[1]), range(inner.indices.shape[1])))
+        indices = np.empty((len(self.inside), len(pairs)), np.int64)
+        weights, outer = np.empty(indices.shape), self.indices * inner_size
+        # Column by column, since NumPy is slow along an axis of two.
+        for k, (i, j) in enumerate(pairs):
+            np.add(outer[:, i], inner.indices[:, j], out=indices[:, k])
+            np.multiply(self.weights[:, i], inner.weights[:, j], out=weights[:, k])
+        return Stencil(indices, weights, self.inside & inner.inside)
 
     def avoiding(self, masked: Array) -> Stencil:
         """The weights moved to the nodes that are not masked; all zero if none is left."""

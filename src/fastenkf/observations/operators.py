@@ -16,6 +16,7 @@ from scipy import sparse
 
 from fastenkf._support.arrays import Array
 
+_INDICES_AT_ONCE = 1 << 16  # NumPy widens each to 64 bits
 _GATHERED_VALUES = 1 << 20
 
 Columns: TypeAlias = dict[int, slice | Array]
@@ -83,21 +84,22 @@ class Linear:
 
     @cached_property
     def _compact(self) -> dict[int, tuple[Any, Any]]:
-        """Each block as (columns in use, matrix on them), so that only those are gathered."""
+        """Each block as (columns in use, matrix on them), so that only those are gathered.
+
+        A block with more entries than columns is not worth a copy, and keeps its width.
+        """
         compact: dict[int, tuple[Any, Any]] = {}
         for variable, block in self.blocks.items():
-            if sparse.issparse(block):
-                columns, renumbered = np.unique(block.indices, return_inverse=True)
-                shape = block.shape[0], len(columns)
-                block = sparse.csr_matrix((block.data, renumbered, block.indptr), shape)
-                compact[variable] = columns, block
-            else:
-                compact[variable] = slice(0, block.shape[1]), block
+            columns = self.columns[variable]
+            if not isinstance(columns, slice) and block.nnz < block.shape[1]:
+                entries = block.data, _renumbered(block, columns), block.indptr
+                block = sparse.csr_matrix(entries, (block.shape[0], len(columns)))
+            compact[variable] = columns, block
         return compact
 
-    @property
+    @cached_property
     def columns(self) -> Columns:
-        return {variable: columns for variable, (columns, _) in self._compact.items()}
+        return {variable: _columns_in_use(block) for variable, block in self.blocks.items()}
 
     def predict(self, sample: Sampler) -> Array:
         predicted = None
@@ -107,7 +109,11 @@ class Linear:
                 predicted = np.zeros((len(values), matrix.shape[0]))
             step = max(1, _GATHERED_VALUES // max(1, matrix.shape[1]))
             for start in range(0, len(values), step):
-                predicted[start : start + step] += (matrix @ values[start : start + step, at].T).T
+                read = values[start : start + step, at].T
+                if len(read) < matrix.shape[1]:
+                    read, some = np.zeros((matrix.shape[1], read.shape[1]), read.dtype), read
+                    read[columns] = some
+                predicted[start : start + step] += (matrix @ read).T
         assert predicted is not None
         return predicted
 
@@ -116,6 +122,34 @@ class Linear:
 
     def matrices(self, sizes: Sequence[int]) -> dict[int, Any]:
         return self.blocks
+
+
+def _is_well_filled(block: Any) -> bool:
+    """Whether a table over all its columns costs less than sorting its entries."""
+    return bool(block.shape[1] <= 16 * block.nnz)
+
+
+def _columns_in_use(block: Any) -> slice | Array:
+    if not sparse.issparse(block):
+        return slice(0, block.shape[1])
+    if not _is_well_filled(block):
+        return _union([block.indices])
+    is_used = np.zeros(block.shape[1], bool)
+    for start in range(0, block.nnz, _INDICES_AT_ONCE):
+        is_used[block.indices[start : start + _INDICES_AT_ONCE].astype(np.intp)] = True
+    return np.flatnonzero(is_used).astype(block.indices.dtype)
+
+
+def _renumbered(block: Any, columns: Array) -> Array:
+    if not _is_well_filled(block):
+        return np.searchsorted(columns, block.indices)
+    numbers = np.empty(block.shape[1], block.indices.dtype)
+    numbers[columns] = np.arange(len(columns))
+    found = np.empty_like(block.indices)
+    for start in range(0, block.nnz, _INDICES_AT_ONCE):
+        some = slice(start, start + _INDICES_AT_ONCE)
+        found[some] = numbers.take(block.indices[some])
+    return np.asarray(found)
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
+from fastenkf._kernels.text import number_cells
 from fastenkf._support.arrays import Array
 from fastenkf.io.observations.names import clean
 
-WIDEST = 64  # bytes of a cell that is handled in bulk; a buffer ends in as many spare ones
-_LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
+SPARE = bytes(8)  # follows the text in a buffer, for the kernels
 
 
 @dataclass
@@ -71,7 +70,7 @@ class Cells:
     def of(cls, texts: Iterable[str]) -> Cells:
         encoded = [text.encode(errors="replace") for text in texts]
         lengths = np.array([len(one) for one in encoded], np.int64)
-        buffer = np.frombuffer(b"".join(encoded) + bytes(WIDEST), np.uint8)
+        buffer = np.frombuffer(b"".join(encoded) + SPARE, np.uint8)
         return cls(buffer, np.cumsum(lengths) - lengths, lengths)
 
     def __len__(self) -> int:
@@ -88,28 +87,15 @@ class Cells:
     def take(self, rows: Array | slice) -> Cells:
         return Cells(self.buffer, self.starts[rows], self.lengths[rows])
 
-    def characters(self, most: int) -> Array:
-        """The first `most` bytes of the cells, as `(byte, row)`, with zeros past their ends."""
-        width = int(np.clip(self.lengths.max(initial=0), 1, most))
-        block = np.ascontiguousarray(sliding_window_view(self.buffer, width)[self.starts].T)
-        block *= np.arange(width, dtype=np.uint8)[:, None] < self.lengths
-        return block
+    def bounds(self) -> tuple[Array, Array, Array]:
+        """As the kernels take them."""
+        return self.buffer, self.starts.astype(np.int64), self.lengths.astype(np.int64)
 
     def coded(self) -> Coded:
         """With the labels cleaned of blanks around them."""
-        longest = int(self.lengths.max(initial=0))
-        if longest > WIDEST:
-            return Coded.of(map(clean, self))
-        # Eight bytes at a time, as one integer. Text holds no zero bytes.
-        words = np.ndarray(len(self.buffer) - 7, "<u8", self.buffer.data, strides=(1,))
-        lengths = self.lengths.astype(np.int8)
-        keys = (
-            words[self.starts + at] & _LOW_BYTES[np.clip(lengths - at, 0, 8)]
-            for at in range(0, max(longest, 1), 8)
-        )
-        codes, firsts = numbered(keys)
-        cleaned = Coded.of(map(clean, self.take(firsts)))
-        return cleaned.take(codes)
+        codes, firsts = np.empty((2, len(self)), np.int32)
+        count = number_cells(*self.bounds(), codes, firsts) if len(self) else 0
+        return Coded.of(map(clean, self.take(firsts[:count]))).take(codes)
 
 
 def numbered(keys: Iterable[Array]) -> tuple[Array, Array]:

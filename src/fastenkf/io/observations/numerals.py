@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
+from fastenkf._kernels.text import read_decimals
 from fastenkf._support.arrays import Array
 from fastenkf.io.observations.cells import BadCell, Cells
 
@@ -24,10 +25,8 @@ _HEMISPHERE = re.compile(r"([nsew]?) ?([^nsew°º]+?) ?[°º]? ?([nsew]?)")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\ufeff": None, "\u200b": None})
 _ROWS_OF_EVIDENCE = 10_000
 _ROWS_AT_ONCE = 1 << 15
-_LONGEST_SIMPLE = 32
-_POWERS = np.array([float(10**k) for k in range(_LONGEST_SIMPLE)])
-# The shapes of a cell. An ambiguous one is as `_EITHER` describes.
-_WHOLE, _POINT, _COMMA, _AMBIGUOUS, _OTHER = 0, 1, 2, 4, 8
+# The shapes of a cell, as the kernel names them. An ambiguous one is as `_EITHER` describes.
+_WHOLE, _POINT, _COMMA, _AMBIGUOUS, _OTHER, _LONG = 0, 1, 2, 4, 8, 16
 _SIMPLE = (_WHOLE, _POINT, _COMMA, _POINT | _AMBIGUOUS, _COMMA | _AMBIGUOUS)
 
 
@@ -97,43 +96,12 @@ def parse_each(cells: Sequence[str], beside: Callable[[], set[str]], small: bool
 
 def _simple_numbers(cells: Cells) -> tuple[Array, Array]:
     """The shape of each cell, and its value if it is digits with at most one mark, as decimal."""
-    text = cells.characters(_LONGEST_SIMPLE)
-    digits = text - np.uint8(ord("0"))
-    is_digit, is_comma, is_sign = (
-        digits < 10,
-        text == ord(","),
-        (text == ord("-")) | (text == ord("+")),
-    )
-    is_mark, is_e = is_comma | (text == ord(".")), (text | 32) == ord("e")
-
-    def count(where: Array) -> Array:
-        return where.sum(axis=0, dtype=np.uint8)
-
-    figures, marks, signs, es = count(is_digit), count(is_mark), count(is_sign), count(is_e)
-    is_simple = (figures + marks + signs + es == cells.lengths) & (figures > 0) & (marks < 2)
-    is_decimal = is_simple & (es == 0) & (signs == is_sign[0])
-    before_mark = count(is_mark * np.arange(len(text), dtype=np.uint8)[:, None])
-    decimals = np.where(is_decimal & (marks == 1), cells.lengths - before_mark - 1, 0)
-    # Up to 15 digits are a whole number that a double holds, so one division rounds correctly.
-    is_short = is_decimal & (figures <= 15)
-    values = np.zeros(len(cells))
-    for shift, digit in zip(1 + np.uint8(9) * is_digit, digits * is_digit, strict=True):
-        values *= shift
-        values += digit
-    values /= _POWERS[decimals]
-    np.negative(values, out=values, where=text[0] == ord("-"))
-    is_long = (is_decimal & ~is_short) | (is_simple & (es == 1))
-    if is_long.any():
-        dotted = np.ascontiguousarray((text + np.uint8(2) * is_comma).T[is_long])
-        try:
-            with np.errstate(over="ignore"):
-                values[is_long] = dotted.view(f"S{len(text)}").ravel().astype(np.float64)
-        except ValueError:
-            is_long[:] = False
-    leading = np.where(is_sign[0], text[min(1, len(text) - 1)], text[0])
-    is_ambiguous = (decimals == 3) & (figures > 3) & (figures < 7) & (leading != ord("0"))
-    shapes = marks + count(is_comma) + np.uint8(_AMBIGUOUS) * is_ambiguous
-    return values, np.where(is_short | is_long, shapes, _OTHER)
+    values, shapes = np.empty(len(cells)), np.empty(len(cells), np.uint8)
+    read_decimals(*cells.bounds(), values, shapes)
+    if len(long := np.flatnonzero(shapes & _LONG)):
+        values[long] = [float(cell.replace(",", ".")) for cell in cells.take(long)]
+        shapes[long] -= _LONG
+    return values, shapes
 
 
 def _plain(cell: str) -> str:

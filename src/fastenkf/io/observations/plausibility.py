@@ -30,6 +30,7 @@ _RANGES = {
 }
 # In these, a value in the wrong unit lies far from any forecast. Rain can do so in the right one.
 _KINDS_THAT_SHOW = ("temperature", "pressure")
+_SAMPLE = 10_000  # values that are enough to show it
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class ForecastRange:
         finite = values[np.isfinite(values)]
         shows = own and (own.kind in _KINDS_THAT_SHOW or (self.is_limit and own.kind == "ratio"))
         if not units and own and shows and finite.size:
-            middle = float(np.median(finite))
+            middle = float(np.median(finite[:: 1 + finite.size // _SAMPLE]))
             if self.variable == "relative_humidity" and self.is_limit and middle > self.high:
                 return conversion("%", self.units, what)
             gaps = {u.name: self._gap(Conversion(u, own)(middle)) for u in units_of_kind(own.kind)}

@@ -205,15 +205,16 @@ class StationReader:
         }
         usable, dropped = np.ones(len(rows), bool), {}
         for reason, where in reasons.items():
-            dropped[reason] = np.flatnonzero(where & usable)
+            dropped[reason] = np.flatnonzero(where & usable if np.any(where) else False)
             usable[dropped[reason]] = False
         kept = np.flatnonzero(usable)
-        self._check_errors(column, rows[kept], std[kept])
+        self._check_errors(column, rows, np.where(usable, std, 1.0))
         # Times that could not be read still tell reports apart.
         texts = [self.ids, self.columns.joined(*TIME_ROLES) if seconds is None else None]
         keys = [*coords.T, numbers, values, std, seconds]
         keys += [text.codes[rows] for text in texts if text is not None]
-        dropped["repeat"] = kept[repeated_rows([key[kept] for key in keys if key is not None])]
+        some = slice(None) if len(kept) == len(rows) else kept
+        dropped["repeat"] = kept[repeated_rows([key[some] for key in keys if key is not None])]
         usable[dropped["repeat"]] = False
         given = PointObs(
             coords, np.where(usable, values, np.nan), std,

@@ -27,6 +27,7 @@ from fastenkf.io.observations.moments import at_wanted_times
 from fastenkf.io.observations.options import ReadingOptions, setting_for
 from fastenkf.io.observations.vocabulary import Vocabulary
 
+_ROOM = 64  # bytes that a reader can add without a copy
 MOST_UNPACKED_BYTES = 2_000_000_000
 _PACKERS: dict[bytes, Callable[[Path], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -89,7 +90,7 @@ class Source:
     def content(self) -> bytearray:
         size = self.location.stat().st_size
         require_memory(f"reading {self.path}", 3 * size)
-        data = bytearray(size)
+        data = bytearray(size + _ROOM)
         with self.location.open("rb") as file:
             del data[file.readinto(data) :]
         return data

@@ -13,7 +13,7 @@ from fastenkf._support.units import known_unit
 from fastenkf.io.observations.formats.source import Source
 from fastenkf.io.observations.formats.text_rows import RowSplitter, split_lines
 from fastenkf.io.observations.names import clean
-from fastenkf.io.observations.table import Column, Table, check_rows
+from fastenkf.io.observations.table import Column, Table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,7 +46,6 @@ def read(source: Source) -> Iterator[Table]:
             data = data.replace(end, b"\n") if end in data else data
     if not data.endswith(b"\n"):
         data += b"\n"
-    check_rows(path, data.count(b"\n") - 1)
     start, line, separator, headers = _find_header(path, data, source.vocabulary.is_header)
     cells, lines = RowSplitter(path, data, start, line + 1, separator, headers).split()
     first, stop, units = 0, len(lines), [""] * len(headers)

@@ -1,6 +1,6 @@
 """Finds the cells of a text table in its bytes.
 
-Ordinary lines are split in bulk. The others, such as comments and lines with odd quotes or too
+Ordinary lines are split by a kernel. The others, such as comments and lines with odd quotes or too
 few cells, go one by one through Python's `csv`, and their cells are added to the buffer's end.
 """
 
@@ -13,16 +13,18 @@ from pathlib import Path
 
 import numpy as np
 
+from fastenkf._kernels import text
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf._support.limits import require_memory
 from fastenkf._support.parallel import map_ranges
-from fastenkf.io.observations.cells import WIDEST, Cells
+from fastenkf.io.observations.cells import SPARE, Cells
 from fastenkf.io.observations.names import clean
+from fastenkf.io.observations.table import check_rows
 
 _BYTES_AT_ONCE = 1 << 19
 _BYTES_PER_ROW = 150  # of the numbers read from it, with their scratch copies
-_END, _BLANK, _TAB, _QUOTE, _HASH = b'\n \t"#'
+_END = ord("\n")
 
 
 class RowSplitter:
@@ -33,17 +35,19 @@ class RowSplitter:
     ) -> None:
         self.path, self.data, self.separator, self.headers = path, data, separator, headers
         self.at, self.line = start, line  # the next byte to read, and the number of its line
-        self.added = bytearray()
+        self.size, self.added = len(data), bytearray()
+        self.data += SPARE
         # Blanks after a closing quote are no error, but a quote that never closes is.
         self.closing = re.compile(f'"[ \xa0]+(?=[{separator}\n]|$)')
-        self.header_ends = np.array([(one.strip().encode() or b"\0")[-1] for one in headers])
+        self.header_ends = bytes((one.strip().encode() or b"\0")[-1] for one in headers)
 
     def split(self) -> tuple[list[Cells], Array]:
         """The columns, and each row's line number."""
-        size, width, count = len(self.data), len(self.headers), 0
-        most = self.data.count(b"\n", self.at)
+        size, width, count = self.size, len(self.headers), 0
+        most = _count_lines(self.data, self.at, size)
+        check_rows(self.path, most)
         require_memory(f"reading {self.path}", most * (5 * width + _BYTES_PER_ROW))
-        starts = np.empty((width, most), np.min_scalar_type(2 * size + WIDEST))
+        starts = np.empty((width, most), np.min_scalar_type(2 * len(self.data)))
         lengths, lines = np.empty((width, most), np.uint8), np.empty(most, np.int32)
 
         def take(_: int, stop: int) -> None:
@@ -57,7 +61,7 @@ class RowSplitter:
                 lines[rows] = own_lines
 
         map_ranges(take, size, _BYTES_AT_ONCE, threads=1)
-        self.data += self.added + bytes(WIDEST)
+        self.data += self.added + SPARE if self.added else b""
         buffer = np.frombuffer(self.data, np.uint8)
         columns = [Cells(buffer, starts[k, :count], lengths[k, :count]) for k in range(width)]
         return columns, lines[:count]
@@ -65,13 +69,12 @@ class RowSplitter:
     def _block(self, last: int) -> tuple[Array, Array, Array]:
         """The starts and lengths, `(row, column)`, and lines of the rows up to byte `last`."""
         origin, first_line = self.at, self.line
-        block = np.frombuffer(self.data[origin : last + 1], np.uint8)
-        ends, plain, starts, stops = self._plain_lines(block)
-        found = [starts + origin, stops - starts, plain + first_line]
+        ends, plain, starts, lengths = self._plain_lines(last + 1)
+        found = [starts, lengths, plain + first_line]
         odd = np.ones(len(ends), bool)
         odd[plain] = False
-        begins = np.concatenate([[0], ends[:-1] + 1]) + origin
-        odd &= ends + origin > begins
+        begins = np.concatenate([[origin], ends[:-1] + 1])
+        odd &= ends > begins
         odd_lines = np.flatnonzero(odd)
         numbers, cells, inside_quotes = [], [], np.zeros(len(ends), bool)
         for index, begin in zip(odd_lines.tolist(), begins[odd_lines].tolist(), strict=True):
@@ -95,43 +98,15 @@ class RowSplitter:
             found = [part[order] for part in found]
         return found[0], found[1], found[2]
 
-    def _plain_lines(self, block: Array) -> tuple[Array, Array, Array, Array]:
-        """Where each line ends; which lines are ordinary rows; their cells' starts and stops."""
-        width, is_end = len(self.headers), block == _END
-        ends, quotes = np.flatnonzero(is_end), np.flatnonzero(block == _QUOTE)
-        quotes_before = np.concatenate([[0], np.searchsorted(quotes, ends)])
-        is_gap = block == ord(self.separator)
-        if self.separator == " ":
-            is_gap |= block == _TAB
-        if len(quotes):
-            gaps = np.flatnonzero(is_gap)
-            on_line = np.searchsorted(quotes, gaps) - quotes_before[np.searchsorted(ends, gaps)]
-            is_gap[gaps[on_line % 2 == 1]] = False
-        is_gap |= is_end
-        if self.separator == " ":
-            starts, stops = np.flatnonzero(np.diff(is_gap, prepend=True)).reshape(-1, 2).T
-        else:
-            stops = np.flatnonzero(is_gap)
-            starts = np.concatenate([[0], stops[:-1] + 1])
-        counts = np.diff(np.searchsorted(stops, ends, "right"), prepend=0)
-        plain = np.flatnonzero(counts == width)
-        kept = slice(None) if len(plain) == len(ends) else np.repeat(counts == width, counts)
-        starts, stops = starts[kept].reshape(-1, width), stops[kept].reshape(-1, width)
-        first, last = _trim(block, starts, stops)
-        is_plain = np.ones(len(plain), bool)
-        if len(quotes):
-            quoted = (first == _QUOTE) & (last == _QUOTE) & (stops - starts > 1)
-            is_plain = 2 * quoted.sum(axis=1) == np.diff(quotes_before)[plain]
-            starts, stops = starts + quoted, stops - quoted
-            first, last = _trim(block, starts, stops)
-        is_plain &= first[:, 0] != _HASH
-        # A row has something printable, and differs from the header.
-        is_plain &= np.asfortranarray((last > _BLANK) & (last < 128)).any(axis=1)
-        like_header = (last == self.header_ends.astype(np.uint8)) | (last > 127)
-        is_plain &= ~np.asfortranarray(like_header[:, 1:]).all(axis=1)
-        if is_plain.all():
-            return ends, plain, starts, stops
-        return ends, plain[is_plain], starts[is_plain], stops[is_plain]
+    def _plain_lines(self, stop: int) -> tuple[Array, Array, Array, Array]:
+        """Where each line ends; which lines are ordinary rows; their cells' starts and lengths."""
+        lines, width = _count_lines(self.data, self.at, stop), len(self.headers)
+        ends, plain = np.empty((2, lines), np.int64)
+        # A row takes a byte for each cell, and one more row is tried than is kept.
+        starts, lengths = np.empty((2, min(lines, (stop - self.at) // width + 1), width), np.int64)
+        given = self.data, self.at, stop, ord(self.separator), self.header_ends
+        rows = text.split_lines(*given, ends, plain, starts, lengths)
+        return ends, plain[:rows], starts[:rows], lengths[:rows]
 
     def _odd_row(self) -> list[str] | None:
         """The row that starts at the next byte, unless it is empty, a comment or the header."""
@@ -150,7 +125,7 @@ class RowSplitter:
         return None if list(map(clean, row)) == list(map(clean, self.headers)) else row
 
     def _lines(self) -> Iterator[str]:
-        while self.at < len(self.data):
+        while self.at < self.size:
             stop = self.data.find(b"\n", self.at) + 1
             line = self.data[self.at : stop].decode()
             self.at, self.line = stop, self.line + 1
@@ -163,21 +138,11 @@ def split_lines(lines: Iterable[str], separator: str, strict: bool) -> Iterator[
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _trim(block: Array, starts: Array, stops: Array) -> tuple[Array, Array]:
-    """Moves the cells' ends past blanks. Returns their first and last bytes, or 0 if empty."""
-    edges = []
-    for moved, inward, step in ((starts, 0, 1), (stops, -1, -1)):
-        edge = block[moved + inward] * (stops > starts)
-        rows, columns = np.divmod(np.flatnonzero(edge == _BLANK), edge.shape[1])
-        for _ in range(WIDEST):
-            if not len(rows):
-                break
-            cell = rows, columns
-            moved[cell] += step
-            edge[cell] = block[moved[cell] + inward] * (stops[cell] > starts[cell])
-            rows, columns = (index[edge[cell] == _BLANK] for index in cell)
-        edges.append(edge)
-    return edges[0], edges[1]
+def _count_lines(data: bytearray, start: int, stop: int) -> int:
+    """Several times faster than `data.count`."""
+    view = np.frombuffer(data, np.uint8)[start:stop]
+    pieces = range(0, len(view), _BYTES_AT_ONCE)
+    return sum(int(np.count_nonzero(view[at : at + _BYTES_AT_ONCE] == _END)) for at in pieces)
 
 
 def _is_comment(row: list[str], width: int) -> bool:
