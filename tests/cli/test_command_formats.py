@@ -207,7 +207,7 @@ def test_mpas_takes_its_cells_edges_and_heights_from_another_file(data):
     )
     forecast["theta"] += [300, 310, 320]
     lat, lon = np.degrees([mesh.latCell[40], mesh.lonCell[40]])
-    table = f"variable,lat,lon,level,value,std\ntheta,{lat},{lon},0.5,306,0.5\n"
+    table = f"variable,lat,lon,height (m),value,std\ntheta,{lat},{lon},1040,306,0.5\n"
     found, (row,) = analysed(forecast, "init.nc", table, "2500km")
     assert float(row["forecast"]) == pytest.approx(305 + shift.mean(), abs=1e-4)
     for name, points in {"theta": "Cell", "u": "Edge"}.items():

@@ -102,6 +102,8 @@ def test_any_files_give_the_analysis_in_memory(seed, monkeypatch):
     before, after = load(paths), load(outputs)
     xr.testing.assert_identical(after.isel(time=0), before.isel(time=0))
     forecast = before.isel(time=1)
+    if stored(paths[0])[1]["t"].dtype == np.int16:  # which the command analyses in single precision
+        forecast["t"] = forecast.t.astype("f4")
     sets = fe.io.read_observations("stations.csv", forecast)
     wanted = fe.analyze(forecast, sets, FILTERS[method], rng=0, **keywords).ensemble
     assert abs(wanted - forecast).max().to_array().min() > 0.05

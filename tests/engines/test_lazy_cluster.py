@@ -5,7 +5,8 @@ import re
 import runpy
 import signal
 import sys
-from contextlib import contextmanager
+import tempfile
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -239,6 +240,31 @@ def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, me
     expected = fe.analyze(before, observed, method, grid=grid, rng=0).ensemble
     np.testing.assert_allclose(after, expected[sample], rtol=0, atol=1e-9)
     assert result.diagnostics.spread_after["state"] < result.diagnostics.spread_before["state"]
+    assert worker_processes(client) == processes
+    for status in client.run(Path("/proc/self/status").read_text).values():
+        assert 1024 * int(status.split("VmHWM:")[1].split()[0]) < LIMIT
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory from /proc")
+def test_the_commands_workers_write_files_four_times_their_limit(client, monkeypatch, rng):
+    grid = {"plev": np.arange(64.0), "lat": np.linspace(30, 60, 256), "lon": np.arange(512) / 16}
+    layers, shifts = rng.random((2, 256, 512)), rng.normal(size=24)
+    few = xr.DataArray(np.add.outer(shifts, layers), dims=("member", *grid), name="t")
+    few = few.assign_coords(grid | {"plev": [0.0, 63.0]})
+    processes, paths = worker_processes(client), [f"m{k:02}.nc" for k in range(24)]
+    with tempfile.TemporaryDirectory() as folder, monkeypatch.context() as patch:
+        patch.chdir(folder)
+        for path, member in zip(paths, few, strict=True):
+            member[[0] * 32 + [1] * 32].assign_coords(plev=grid["plev"]).to_netcdf(path)
+        assert sum(map(os.path.getsize, paths)) >= 4 * LIMIT
+        Path("obs.csv").write_text("variable,lat,lon,level,value,std\nt,45,16,0,2,0.5\n")
+        patch.setattr(connection, "local_cluster", lambda _: nullcontext(client.scheduler.address))
+        patch.setattr(Streams, "write", lambda *_: pytest.fail("the command itself writes"))
+        local = ["--method", "letkf", "--radius", "300km"]
+        succeeded(direct(*paths, "--obs", "obs.csv", *local, "-o", "out", "--workers", 2))
+        expected = fe.analyze(few, fe.PointObs([[45, 16]], [2.0], 0.5, level=0), fe.LETKF(300))
+        with xr.open_dataarray("out/m23.nc") as last:
+            np.testing.assert_allclose(last[[0, 63]], expected.ensemble[23], rtol=0, atol=1e-9)
     assert worker_processes(client) == processes
     for status in client.run(Path("/proc/self/status").read_text).values():
         assert 1024 * int(status.split("VmHWM:")[1].split()[0]) < LIMIT
