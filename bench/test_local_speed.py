@@ -59,19 +59,25 @@ def test_choosing_the_radius_against_the_analysis(compare):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_deep_states_against_peak_arithmetic(compare, dtype):
-    """Only the 2·N² operations per layer and point that apply the weights are counted."""
-    case, rng = Case(40, (96, 96), layers=50, dtype=dtype), np.random.default_rng(0)
-    name, baseline = f"LETKF, 96×96, 50 layers, N = 40, {dtype.__name__}", 80 * case.x.size
-    compare(f"{name}: the whole call", case.ours(), **peak(baseline, dtype))
+    """The whole call, of which only the 2·N² operations per layer and point are counted."""
+    case = Case(40, (96, 96), layers=50, dtype=dtype)
+    name = f"LETKF, 96×96, 50 layers, N = 40, {dtype.__name__}: the whole call"
+    compare(name, case.ours(), **peak(80 * case.x.size, dtype))
 
-    state = empty_aligned((40, 50, case.grid.size), dtype)
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("side", [96, 100])
+def test_the_apply_step_against_peak_arithmetic(compare, side, dtype):
+    """In place, as the engines call it. The rows of 96×96 compete for a few sets of the cache."""
+    rng, points = np.random.default_rng(0), np.arange(sized(side, 8) ** 2)
+    state = empty_aligned((40, 50, len(points)), dtype)
     weights = empty_aligned((320, 40, 40), dtype)  # as many as a tile has
-    state[...], weights[...] = case.x.reshape(state.shape), rng.normal(0, 1e-3, weights.shape)
-    layers, points = Stratum(NO_LEVEL, False, list(state.swapaxes(0, 1))), np.arange(case.grid.size)
+    state[...], weights[...] = rng.normal(size=state.shape), rng.normal(0, 1e-3, weights.shape)
+    layers, slots = Stratum(NO_LEVEL, False, list(state.swapaxes(0, 1))), points[:, None] % 320
     compare(
-        f"{name}: the apply step",
-        lambda: layers.apply(weights, True, points, points[:, None] % len(weights), None),
-        **peak(baseline, dtype), target="0.65×",
+        f"LETKF, {side}×{side}, 50 layers, N = 40, {dtype.__name__}: the apply step",
+        lambda: layers.apply(weights, True, points, slots, None),
+        **peak(80 * state.size, dtype), target="0.65×",
     )  # fmt: skip
 
 
