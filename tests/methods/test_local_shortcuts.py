@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from local_problems import FILTERS, InBlocks, Problem
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import fastenkf as fe
+from fastenkf.methods.transform.schemes import _jacobi
 
 pytestmark = pytest.mark.kernel
 
@@ -220,3 +222,11 @@ def test_the_thread_count_changes_no_bit_of_a_shortcut(rng, layers, settings):
         for threads in (1, 3)
     )
     assert_array_equal(one.ensemble, three.ensemble)
+
+
+@pytest.mark.parametrize("complement", [0.9, 0.1, 1e-3])
+def test_the_elliptic_functions_are_scipys(complement):
+    quarters = np.linspace(0.01, 0.5, 9)
+    period, *found = _jacobi(quarters, complement)
+    assert period == pytest.approx(special.ellipkm1(complement**2), rel=1e-14)
+    assert_allclose(found, special.ellipj(quarters * period, 1 - complement**2)[:2], rtol=1e-12)

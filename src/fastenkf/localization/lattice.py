@@ -71,6 +71,16 @@ class Lattice:
         return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
+def number_nodes(numbers: Array) -> tuple[Array, Array]:
+    """`np.unique` with its inverse, without sorting."""
+    first = numbers.min()
+    offsets, seen = numbers - first, np.zeros(numbers.max() - first + 1, bool)
+    seen[offsets] = True
+    distinct, places = np.flatnonzero(seen), np.empty(len(seen), np.int64)
+    places[distinct] = np.arange(len(distinct))
+    return distinct + first, places[offsets]
+
+
 def choose_lattice(grid: Grid, stride: int | str, radius: float, variable: str) -> Lattice | None:
     """None where every point is solved. `radius` is the smallest in use."""
     if stride == "auto":

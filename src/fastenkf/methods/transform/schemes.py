@@ -6,6 +6,7 @@ partial fractions, from the elliptic quadrature of Hale, Higham and Trefethen (2
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,7 +14,6 @@ from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import scipy
 
 from fastenkf._kernels.local import Rules
 from fastenkf._support.arrays import Array
@@ -97,17 +97,34 @@ def _rules(scheme: Scheme, dtype: Any, tolerance: float) -> Rules:
     )
 
 
+def _jacobi(quarters: Array, complement: float) -> tuple[float, Array, Array]:
+    """K, and sn and cn at `quarters`·K, for a complementary modulus; by Gauss's mean.
+
+    Importing SciPy's functions would add 5 to 10% to a job of the command.
+    """
+    a, b = 1.0, complement
+    means = [(a, b)]
+    while a - b > 1e-15 * a:
+        a, b = (a + b) / 2, math.sqrt(a * b)
+        means.append((a, b))
+    # Gauss's transformation, undone step by step. All terms are positive, so no accuracy is lost.
+    cotangent, dn, later = a / np.tan(quarters * (math.pi / 2)), np.ones_like(quarters), a
+    for arithmetic, geometric in reversed(means):
+        square = cotangent**2 / later
+        cotangent, dn = cotangent * dn, (geometric + square) / (arithmetic + square)
+        later = arithmetic
+    sn = 1 / np.sqrt(1 + cotangent**2)
+    return math.pi / (2 * a), sn, cotangent * sn
+
+
 def _inverse_root_nodes(largest: float, nodes: int) -> tuple[Array, Array]:
     """Shifts s and weights w with 1/√x ≈ Σ w/(x + s) for x in [1, `largest`]."""
-    parameter = 1 - 1 / largest
-    largest = 1 / (1 - parameter)
-    quarter_period = scipy.special.ellipkm1(1 - parameter)
-    u = (np.arange(nodes) + 0.5) * (quarter_period / nodes)
+    u = (np.arange(nodes) + 0.5) / nodes
     # The functions lose accuracy near the quarter period; those nodes mirror the first ones.
-    sn, cn, _, _ = scipy.special.ellipj(np.minimum(u, quarter_period - u), parameter)
+    quarter_period, sn, cn = _jacobi(np.minimum(u, 1 - u), largest**-0.5)
     shifts = (sn / cn) ** 2
     weights = 2 * quarter_period / (np.pi * nodes) * np.sqrt(cn**2 + sn**2 / largest) / cn**2
-    mirrored = u > quarter_period / 2
+    mirrored = u > 0.5
     return (
         np.where(mirrored, largest / shifts, shifts),
         np.where(mirrored, weights * np.sqrt(largest) / shifts, weights),

@@ -15,7 +15,7 @@ import numpy as np
 from fastenkf._kernels.local import Strata
 from fastenkf._support.arrays import Array, empty_aligned
 from fastenkf._support.parallel import map_ranges
-from fastenkf.localization.lattice import STRIDES_PER_RADIUS, Lattice
+from fastenkf.localization.lattice import STRIDES_PER_RADIUS, Lattice, number_nodes
 from fastenkf.localization.neighbours import Sites, find_reached, in_squares
 from fastenkf.localization.network import Network
 from fastenkf.methods.transform.local import solve_weights, total
@@ -47,7 +47,7 @@ def update_strided(
     def update(number: int, _: int) -> Counter[str]:
         own = points[patches[number]]
         corners, shares = lattice.corners(sites.numbers[own])
-        nodes, corners = _distinct(corners)
+        nodes, corners = number_nodes(corners)
         # Per stratum, each point's (level, node) pairs, as places in a table of all of them.
         ladder: dict[float, int] = {}
         pairs = []
@@ -99,16 +99,6 @@ def solve_nodes(
     slots = np.empty_like(found)
     slots[:, order] = found
     return slots, counts
-
-
-def _distinct(numbers: Array) -> tuple[Array, Array]:
-    """`np.unique` with its inverse, without sorting."""
-    first = numbers.min()
-    offsets, seen = numbers - first, np.zeros(numbers.max() - first + 1, bool)
-    seen[offsets] = True
-    distinct, places = np.flatnonzero(seen), np.empty(len(seen), np.int64)
-    places[distinct] = np.arange(len(distinct))
-    return distinct + first, places[offsets]
 
 
 def _rungs(

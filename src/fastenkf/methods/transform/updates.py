@@ -14,7 +14,7 @@ from fastenkf._support.arrays import Array
 from fastenkf._support.parallel import map_ranges
 from fastenkf._support.statistics import Moments, empty_moments
 from fastenkf.grid import Grid
-from fastenkf.localization.lattice import Lattice
+from fastenkf.localization.lattice import Lattice, number_nodes
 from fastenkf.localization.neighbours import NO_LEVEL, Sites
 from fastenkf.localization.network import Network
 from fastenkf.methods.base import Counts, KeepForecast, Update
@@ -72,7 +72,7 @@ class LocalUpdate(Update):
         for region in {_tile(region): region for region in regions}.values():
             points: Any = region.points
             if (lattice := self.lattices[region.variable.number]) is not None:
-                points = np.union1d(points, lattice.corners(points)[0])
+                points = number_nodes(np.append(points, lattice.corners(points)[0]))[0]
             found.append(self.network.near(Sites.of(region.variable.grid, points)))
         near = found[0] if len(found) == 1 else np.unique(np.concatenate(found))
         if not len(near):
