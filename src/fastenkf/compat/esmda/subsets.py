@@ -84,7 +84,8 @@ class Subsets:
                 inverses = 1 / factors[part, :, None].astype(np.float64)
                 white = [step.inverse_root @ (one * inverses) * inverses for one in step.separate]
                 starts = np.arange(len(inverses) + 1) * step.count
-                lists = (np.vstack(white[0]), np.vstack(white[1]), starts, np.arange(starts[-1]))
+                seen, misfits = (one.reshape(-1, one.shape[-1]) for one in white)
+                lists = (seen, misfits, starts, np.arange(starts[-1]))
                 self._update_lists(rows[part], singles[part], factors[part], lists)
             return
         weights = 1 / np.square(factors, dtype=np.float64)

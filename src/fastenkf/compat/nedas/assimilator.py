@@ -46,4 +46,4 @@ class ETKFAssimilator(ETKF.ETKFAssimilator, _ByPartition):
 
     def __init__(self, c: Any) -> None:
         # The default settings lie beside the file of NEDAS's class.
-        vars(self).update(vars(ETKF.ETKFAssimilator(c)))
+        self.__dict__.update(vars(ETKF.ETKFAssimilator(c)))

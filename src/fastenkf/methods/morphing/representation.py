@@ -89,7 +89,7 @@ class Morphing(Derivation):
         for k, layer in enumerate(block.region.layers.tolist()):
             if (key := (block.region.variable.number, layer)) in self._additions:
                 pixels, gains = self._additions[key]
-                np.add.at(derived.analysis[:, k], (slice(None), pixels), gains)
+                np.add.at(derived.analysis[:, k].T, pixels, gains.T)
         mean = u + derived.analysis.mean(axis=0).reshape(u.shape)
         reference = canvas.crop(warps.warp(mean, self._mean_after, self._threads))
         block.outputs["reference"] = reference.reshape(1, len(u), -1)
