@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -101,6 +102,13 @@ def test_a_field_is_not_disturbed_by_the_others_in_its_batch(basis, rng):
 def test_an_unusable_basis_is_refused(basis, cause):
     with pytest.raises(fe.InputError, match=cause):
         fe.transforms.get(basis, 9)
+
+
+@pytest.mark.parametrize("basis", BASES, ids=str)
+def test_a_transform_can_be_pickled_after_use(basis, rng):
+    x, transform = rng.standard_normal((6, 10)), fe.transforms.get(basis, (6, 10))
+    expected = transform.forward(x)
+    assert np.array_equal(pickle.loads(pickle.dumps(transform)).forward(x), expected)
 
 
 def test_a_field_of_another_shape_is_refused():

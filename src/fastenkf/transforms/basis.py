@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,14 @@ class Basis(ABC):
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
         self.size = math.prod(shape)
-        self.batch = max(1, _VALUES_PER_TASK // self.size)  # how many fields make one task
+
+    @cached_property
+    def batch(self) -> int:
+        """How many fields make one task."""
+        return max(_VALUES_PER_TASK // self.size, self._fewest_fields())
+
+    def _fewest_fields(self) -> int:
+        return 1
 
     def forward(
         self, values: Array, out: Array, mean: Array | None = None, threads: int = 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class _Axis(NamedTuple):
 class _HalfSpectrum(NamedTuple):
     """The spectrum, less the columns of conjugates that lie too far away to be averaged in."""
 
+    reach: int
     shape: tuple[int, ...]
     edges: Array  # the flat places of the edges' modes
     mirrored: Array  # the modes whose conjugates are in it
@@ -46,36 +47,42 @@ class _AxisByAxis(Basis):
         *leading, length = [n for n in shape if n > 1] or [1]
         modes = [*leading, length if row_of_modes is None else row_of_modes]
         self._rows = _Axis(self._row_kind, 1, length, self.size // length, True)
-        self._is_long = length > _LONGEST_TILE
         self._columns = [
             _Axis(self._column_kind, math.prod(modes[:k]), n, math.prod(modes[k + 1 :]), False)
             for k, n in enumerate(leading)
             if modes[-1]
         ]
-        # Fields of few rows must fill a tile between them.
-        lines = self._rows.lines + self._rows.lines % 2
-        self.batch = 1 if self._is_long else max(self.batch, _TILE_LINES // lines)
-        self._passes: dict[tuple[bool, np.dtype[Any]], list[Any]] = {}
 
-    def _plan(self, inverse: bool, dtype: np.dtype[Any]) -> list[Any]:
-        axes = self._columns if self._is_long else [self._rows, *self._columns]
-        passes = self._passes[inverse, dtype] = [
-            (plan(axis.kind, axis.length, inverse, dtype), axis.planes, axis.lines, axis.are_rows)
-            for axis in (axes[::-1] if inverse else axes)
-        ]
-        return passes
+    @cached_property
+    def _is_long(self) -> bool:
+        return self._rows.length > _LONGEST_TILE
+
+    def _fewest_fields(self) -> int:
+        """Fields of few rows must fill a tile between them."""
+        lines = self._rows.lines + self._rows.lines % 2
+        return 1 if self._is_long else max(1, _TILE_LINES // lines)
 
     def _transform(
         self, values: Array | None, fields: Array, mean: Array | None, edges: Array | None = None
     ) -> None:
         inverse, rows = values is None, self._rows
-        passes = self._passes.get((inverse, fields.dtype)) or self._plan(inverse, fields.dtype)
+        passes = _passes(self, inverse, fields.dtype)
         if values is not None and self._is_long:
             long_rows.transform(rows.kind, rows.length, False, values, fields, mean, edges)
         source = fields if values is None or self._is_long else values
         kernels.fourier(source, fields, passes, mean, edges)
         if inverse and self._is_long:
             long_rows.transform(rows.kind, rows.length, True, fields, fields, mean, edges)
+
+
+@lru_cache(maxsize=16)
+def _passes(basis: _AxisByAxis, inverse: bool, dtype: np.dtype[Any]) -> list[Any]:
+    """The kernel's axes. They are kept apart from the basis, because plans cannot be pickled."""
+    axes = basis._columns if basis._is_long else [basis._rows, *basis._columns]
+    return [
+        (plan(axis.kind, axis.length, inverse, dtype), axis.planes, axis.lines, axis.are_rows)
+        for axis in (axes[::-1] if inverse else axes)
+    ]
 
 
 class Cosine(_AxisByAxis):
@@ -98,6 +105,7 @@ class Fourier(_AxisByAxis):
 
     _row_kind = "real"
     _column_kind = "complex"
+    _half: _HalfSpectrum | None = None  # the last one used
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         *leading, length = [n for n in shape if n > 1] or [1]
@@ -110,7 +118,6 @@ class Fourier(_AxisByAxis):
         self.pairs = inner_pairs + self._edge_count * edge_pairs
         # The edges' coefficients follow the others, the complex ones first.
         is_real = np.tile(np.arange(math.prod(leading)) >= 2 * edge_pairs, self._edge_count)
-        self._halves: dict[int, _HalfSpectrum] = {}
         self._edge_places = 2 * inner_pairs + np.argsort(np.argsort(is_real, kind="stable"))
 
     def _transform(
@@ -147,8 +154,9 @@ class Fourier(_AxisByAxis):
     def smooth(self, modes: Array, width: int) -> None:
         if width == 1:
             return
-        half = self._halves.get(width) or self._half_spectrum(width // 2)
-        self._halves = {width: half}
+        half = self._half
+        if half is None or half.reach != width // 2:
+            half = self._half = self._half_spectrum(width // 2)
         rows, inner = self._rows.lines, (self._rows.length - 1) // 2
         for part, sign in ((modes.real, 1), (modes.imag, -1)):
             if part[: self._rows.length].any() or part.any():
@@ -173,7 +181,7 @@ class Fourier(_AxisByAxis):
         mirrored = np.flatnonzero((columns <= last) | (columns > last + cut))
         shape = (*[n for n in self.shape if n > 1][:-1], length - cut)
         mirrors = places(self._conjugate[mirrored])
-        return _HalfSpectrum(shape, places(self._own[inner:]), mirrored, mirrors)
+        return _HalfSpectrum(reach, shape, places(self._own[inner:]), mirrored, mirrors)
 
     def empty_modes(self, *leading: int) -> Array:
         return empty_aligned((*leading, self.size - self.pairs), complex)
