@@ -79,8 +79,10 @@ def wrf(folder, variables=147, members=8):
     """Files of about 1 MB with WRF's names, filled up with small variables, and one station."""
     rng, ensemble = np.random.default_rng(0), wrf_runs.members(members)
     for k in range(variables - len(ensemble.variables) - 1):
-        like = ensemble["T" if k % 4 == 0 else "T2"]
-        ensemble[f"X{k}"] = like.dims, rng.random(like.shape, "f4"), {"units": "1"}
+        like = ensemble[("T", "T2", "T2", "ZS")[k % 4]]
+        # Half are constants, as terrain and the coefficients of the levels are.
+        values = rng.random(like.shape[k % 4 > 1 :], "f4") + np.zeros(like.shape, "f4")
+        ensemble[f"X{k}"] = like.dims, values, {"units": "1"}
     paths = wrf_runs.write(ensemble, folder)
     with netCDF4.Dataset(paths[0]) as file:
         lat, lon, value = (file[name][0, 5, 5] for name in ("XLAT", "XLONG", "T2"))

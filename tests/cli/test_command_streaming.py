@@ -180,3 +180,12 @@ def test_there_may_be_more_members_than_file_handles():
     )  # fmt: skip
     wanted = fe.analyze(forecast, fe.io.read_observations("stations.csv", forecast), fe.ETKF())
     np.testing.assert_allclose(stored("out/m59.nc")[1]["t"], wanted.ensemble.t[59])
+
+
+def test_a_variable_without_a_place_is_named_only_if_its_members_differ():
+    forecast, arguments = small_ensemble(), ["--obs", "stations.csv", "--overwrite", "-o", "out"]
+    for last, is_named in [(1.0, False), (2.0, True)]:
+        for k, drag in enumerate([1.0, 1.0, last]):
+            forecast.isel(member=k).assign(drag=("plev", [0.0, drag])).to_netcdf(f"m{k}.nc")
+        run = succeeded(direct("m0.nc", "m1.nc", "m2.nc", *arguments))
+        assert ("'drag' differs" in run.err) == is_named

@@ -20,6 +20,8 @@ from fastenkf._support.errors import InputError
 from fastenkf._support.limits import MOST_MEMBERS, require_memory
 from fastenkf._support.parallel import map_ranges
 from fastenkf.containers.labelled.not_data import Placeholders, blank_stray_marks, find_placeholders
+from fastenkf.io.addresses import value_ranges
+from fastenkf.io.layers import same_within
 from fastenkf.io.member_file import Box, MemberFile
 from fastenkf.io.members import Members
 from fastenkf.io.stores import Store, open_store
@@ -128,8 +130,26 @@ class EnsembleFiles:
                 blank_stray_marks(arrays[name][member : member + 1])
         return arrays
 
+    def extremes(self, name: str) -> Array:
+        """Values of the first member among which are its least and greatest finite ones."""
+        self.find_undeclared_fills([name])
+        found = [np.empty(0)]
+        for box in _slabs(self.box(name, {MEMBER: slice(0, 1)})):
+            region = {dim: slice(along.start, along.stop) for dim, along in box.items()}
+            values = self.read([name], region)[name]
+            values[np.isinf(values)] = np.nan
+            found.append(np.array([end.reduce(values, axis=None) for end in (np.fmin, np.fmax)]))
+        return np.concatenate(found)
+
     def differing(self, names: Collection[str]) -> list[str]:
         """Those of these variables that are not the same in all members."""
+        first, *others = self.files
+        places = first.places or {}
+        if first.member_dim is None and all(file.places is not None for file in others):
+            # The files are laid out alike, so equal bytes spare opening them.
+            ranges = value_ranges(places[name] for name in names if name in places)
+            if all(same_within(first.location, file.location, ranges) for file in others):
+                names = [name for name in names if name not in places]
         digests: dict[str, set[int]] = {name: set() for name in names}
         for file in self.files:
             if pending := [name for name in names if len(digests[name]) < 2]:

@@ -75,7 +75,7 @@ def copy_around(source: Path, target: Path, holes: Array) -> None:
     size = source.stat().st_size
     with FileIO(source) as old, FileIO(target, "w") as new:
         reserve(new, size)
-        for offset, count in _around(holes, size):
+        for offset, count in _parts(_around(holes, size)):
             write_at(new, offset, _bytes_at(old, offset, count))
 
 
@@ -83,18 +83,26 @@ def same_around(first: Path, second: Path, holes: Array) -> bool:
     """Whether two files are the same but for these ranges of bytes."""
     if not second.is_file() or (size := first.stat().st_size) != second.stat().st_size:
         return False
+    return same_within(first, second, _around(holes, size))
+
+
+def same_within(first: Path, second: Path, ranges: Array) -> bool:
     with FileIO(first) as one, FileIO(second) as other:
         return all(
             _bytes_at(one, *part).tobytes() == _bytes_at(other, *part).tobytes()
-            for part in _around(holes, size)
+            for part in _parts(ranges)
         )
 
 
-def _around(holes: Array, size: int) -> Iterator[tuple[int, int]]:
-    """The offsets and lengths of the rest of a file, in small parts."""
+def _around(holes: Array, size: int) -> Array:
+    """The other ranges of a file."""
     holes = holes[np.argsort(holes[:, 0])]
-    starts, stops = np.r_[0, holes[:, 1]], np.r_[holes[:, 0], size]
-    for start, stop in np.column_stack([starts, stops])[starts < stops].tolist():
+    return np.column_stack([np.append(0, holes[:, 1]), np.append(holes[:, 0], size)])
+
+
+def _parts(ranges: Array) -> Iterator[tuple[int, int]]:
+    """Offsets and lengths that take little memory."""
+    for start, stop in ranges[ranges[:, 0] < ranges[:, 1]].tolist():
         for offset in range(start, stop, _COPIED_AT_ONCE):
             yield offset, min(_COPIED_AT_ONCE, stop - offset)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import traceback
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -89,7 +90,10 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
-        if "NetCDF" not in str(error) and not isinstance(error, UnicodeError):
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        is_librarys = frame.f_globals.get("__name__", "").startswith("netCDF4")
+        is_systems = isinstance(error, OSError) and (error.errno or 0) > 0
+        if (is_systems or not is_librarys) and not isinstance(error, UnicodeError):
             raise
         raise _damaged(path, error) from None
 

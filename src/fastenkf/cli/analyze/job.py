@@ -68,22 +68,14 @@ def _run(arguments: Namespace) -> list[str]:
         with showing_progress("reading observations"):
             sets, notes = read_sets(arguments, forecast)
         seed = _seed(arguments, forecast, sets)
-        cluster = _connect(arguments, stack)
+        cluster, threads = _connect(arguments, stack), thread_count(arguments.threads)
         with _in_terms_of_files(forecast, sets), destinations.writing("output") as targets:
             with showing_progress("reading"):
-                state = State(
-                    arguments,
-                    forecast,
-                    sets,
-                    destinations.workspace,
-                    thread_count(arguments.threads),
-                )
+                state = State(arguments, forecast, sets, destinations.workspace, threads)
             staging, updated, names = state.staging, state.updated, list(state.container.fields)
             method, concerns = build_method(arguments, forecast, names)
             keywords = analysis_keywords(arguments, names)
-            threads = thread_count(
-                1 if cluster and arguments.threads is None else arguments.threads
-            )
+            threads = 1 if cluster and arguments.threads is None else threads
             statistics = _statistics(destinations, forecast, state)
             open_engine = _engine(Streams(staging.streams, threads), cluster)
             observations: list[Observations] = [one.for_analysis() for one in sets]

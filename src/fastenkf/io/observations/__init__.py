@@ -152,5 +152,5 @@ class _Reader:
     def _range_of(self, variable: str) -> ForecastRange:
         if quantity := self.vocabulary.conventions.quantities.get(variable):
             return ForecastRange(variable, quantity.units, *quantity.limits, {}, is_limit=True)
-        first = self.forecast.first_member(variable)
+        first = self.forecast.extremes(variable)
         return ForecastRange.of(variable, self.forecast.template[variable].attrs, first)

@@ -24,6 +24,7 @@ class Forecast:
     layouts: Mapping[str, Layout]
     date: cftime.datetime | None
     first_member: Callable[[str], Array]  # a variable's values in the order of its layout
+    extremes: Callable[[str], Array]  # some of them, with the least and the greatest
 
     @classmethod
     def of_files(cls, files: EnsembleFiles) -> Forecast:
@@ -31,7 +32,7 @@ class Forecast:
             files.find_undeclared_fills([name])
             return files.read([name], {MEMBER: slice(0, 1)})[name][0]
 
-        return cls(files.template, files.layouts, files.date, first_member)
+        return cls(files.template, files.layouts, files.date, first_member, files.extremes)
 
     @classmethod
     def of_xarray(cls, ensemble: xr.Dataset | xr.DataArray) -> Forecast:
@@ -41,7 +42,8 @@ class Forecast:
             values = container.fields[name].values[0]
             return np.ma.filled(values.compute() if hasattr(values, "dask") else values, np.nan)
 
-        return cls(container.dataset, container.layouts, _date_of(container.dataset), first_member)
+        date = _date_of(container.dataset)
+        return cls(container.dataset, container.layouts, date, first_member, first_member)
 
 
 def _date_of(dataset: xr.Dataset) -> cftime.datetime | None:
