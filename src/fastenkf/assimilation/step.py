@@ -19,7 +19,7 @@ from fastenkf.analysis.settings import Settings
 from fastenkf.analysis.steps import Analysis
 from fastenkf.assimilation import divergence, own_states, smoother
 from fastenkf.assimilation.history import Record, root_mean
-from fastenkf.assimilation.innovations import Innovations, count_ranks
+from fastenkf.assimilation.innovations import Innovations, coherence, count_ranks, take_samples
 from fastenkf.assimilation.memory import Memory
 from fastenkf.assimilation.tuning import next_growth, plan_inflation
 from fastenkf.containers import Container
@@ -61,16 +61,16 @@ def run_cycle(
 
     sets, number = analysis.problem.observations, len(old.records) + 1
     parts, variables = list(map(Innovations.of, sets)), _tuned_variables(tuned, analysis)
-    growths = [1.0] * len(sets)
+    growths, samples = [1.0] * len(sets), take_samples(sets, number)
     if telling := [k for k, one in enumerate(sets) if is_inflated(one, variables)]:
         seen = Innovations.joined([parts[k] for k in telling])
-        growth = memory.growth = next_growth(old.growth, seen)
+        growth = memory.growth = next_growth(old.growth, seen, coherence([samples[k] for k in telling]))
         observing = [sets[k] for k in telling]
         analysis.inflate(plan_inflation(growth, analysis.problem, variables, observing, seen))
         for k in telling:
             growths[k], parts[k] = growth, Innovations(parts[k].misfit, growth * parts[k].variance)
     members = analysis.problem.members + len(analysis.failed)
-    ranks = count_ranks(*(([], []) if analysis.failed else (sets, growths)), members, number)
+    ranks = count_ranks(*(([], []) if analysis.failed else (samples, growths)), members, number)
 
     memory.radius = copy.copy(old.radius)
     analysis.problem.choose_radius = partial(memory.radius.choose, analysis.problem.grid)

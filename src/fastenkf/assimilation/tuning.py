@@ -21,6 +21,7 @@ from fastenkf.methods.transform.radius import STEP, RadiusLadder
 FIRST_GROWTH, _LEAST_GROWTH, MOST_GROWTH = 1.1, 1.03, 4.0
 _AIM = 1.1  # too little spread costs more than too much
 _DOUBT = 0.005  # the variance of λ before each cycle's observations
+_CLEARLY = 2.5  # standard errors
 _OUTLYING = 5.0  # times the usual innovation
 # Inflation stays whole where the analysis takes 1/this of what a typical observation takes alone.
 _MARGIN = 2.0
@@ -30,12 +31,13 @@ _FORGETTING = 0.998
 # standard errors, the radius that holds a usual number of observations is preferred: some for each
 # member, but not all that there are.
 _CONVINCING, _USUAL_PER_MEMBER, _USUAL_SHARE = 1.5, 3, 0.75
+_SMALL_NETWORK = 64  # observations; for more, that preference fades
 _NEIGHBOURS = 2  # the radii on either side of the last that are scored
-_POINTS_PER_SCORED, _FEWEST_SCORED, _MOST_SCORED = 128, 128, 1024
+_POINTS_PER_SCORED, _FEWEST_SCORED, _MOST_SCORED = 128, 256, 1024
 _SPACINGS_IN_GUESS = 10
 
 
-def next_growth(growth: float, seen: Innovations) -> float:
+def next_growth(growth: float, seen: Innovations, coherence: float) -> float:
     """The factor λ on the variance, after these innovations (Miyoshi 2011)."""
     count, spread = len(seen.misfit), float(seen.variance.sum())
     if not spread > 1e-100:
@@ -47,6 +49,10 @@ def next_growth(growth: float, seen: Innovations) -> float:
         squares = np.minimum(squares, usual * _OUTLYING**2)
     asked = _AIM * (float(squares @ (1 + seen.variance)) - count) / spread
     noise = 2 / count * (growth + count / spread) ** 2
+    # Forecast errors of large scale are few, however many observations see them, and easily twice
+    # their usual size. That part of the noise counts unless the innovations are clearly beyond it.
+    shared = 2 * growth**2 * coherence
+    noise += shared * math.exp(-min((asked - growth) ** 2 / (_CLEARLY**2 * shared + 1e-99), 99) ** 2)
     growth += _DOUBT / (_DOUBT + noise) * (asked - growth)
     return min(max(growth, _LEAST_GROWTH), MOST_GROWTH)
 
@@ -98,11 +104,12 @@ class RadiusScores:
         # Relative, so that neither the spin-up nor a gross error outweighs the cycles that follow.
         self._add(rungs[1:], np.diff(squares, axis=0) / max(1.0, squares.mean(axis=1).min()))
         costs = [0.0]
+        convincing = _CONVINCING * min(1.0, _SMALL_NETWORK / len(ladder)) ** 0.5
         usual = min(_USUAL_PER_MEMBER * ladder.members, _USUAL_SHARE * len(ladder))
         for rung, count in zip(rungs[1:], others[1:], strict=True):
             total, variance = self.rises[rung]
             side = 1 if count > usual else -1
-            costs.append(costs[-1] + total + side * _CONVINCING * math.sqrt(variance + 1e-12))
+            costs.append(costs[-1] + total + side * convincing * math.sqrt(variance + 1e-12))
         self.rung = rungs[int(np.argmin(costs))]
         return STEP**self.rung
 
