@@ -183,10 +183,10 @@ def test_the_shell_loop_of_the_tutorial_runs():
         environment = os.environ | {"PATH": os.pathsep.join(folders)}
         done = subprocess.run(["sh", "-c", block], env=environment, capture_output=True, check=True)
         assert done.stderr == b""
-    assert fe.Assimilation.load("memory.nc").history.used.values.tolist() == [150] * 3
+    assert fe.Assimilation.load("memory.nc").history.used.values.tolist() == [300] * 3
     before, after = (
         namespace["rmse"](
-            np.array([xr.load_dataset(one).pollutant for one in Path(folder).iterdir()]),
+            np.array([xr.load_dataset(one).plankton for one in Path(folder).iterdir()]),
             namespace["truth"],
         )
         for folder in ("forecast3", "analysis3")

@@ -122,8 +122,9 @@ class Assimilation:
         drawn = rng.bit_generator.state
         try:
             result, self._memory, warning = run_cycle(
-                self._memory, container, settings, engine_for(container, out), tuned, self._lag
-            )
+                self._memory, container, settings, engine_for(container, out), tuned,
+                self._lag, options["grid"],
+            )  # fmt: skip
         except BaseException:
             rng.bit_generator.state = drawn
             raise

@@ -37,8 +37,8 @@ def draw_history(records: Sequence[Record]) -> Figure:
         axes.plot(cycles[known], values[known], color=color, marker=marker, label=label)
 
     line("i", "innovation", "observed − forecast", "C0", True)
-    line("i", "expected", "expected from spread and error", "black", True)
-    line("i", "spread", "forecast spread", "C2", True)
+    line("i", "expected", "expected", "black", True)
+    line("i", "spread", "spread", "C2", True)
     line("c", "used", "used", "C0", True)
     line("c", "dropped", "dropped", "C3", True)
     line("r", "radius", "radius", "C0")

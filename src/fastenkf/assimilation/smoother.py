@@ -28,21 +28,20 @@ def check_smoothable(method: Method) -> None:
         )
 
 
-def smooth(earlier: Any, analysis: Analysis, update: Update, of_parameters: Update | None) -> Any:
+def smooth(
+    earlier: Any, grid: Any, analysis: Analysis, update: Update, of_parameters: Update | None
+) -> Any:
     """An earlier ensemble under this update, with bounds but without inflation."""
     settings, fields = analysis.settings, analysis.container.fields
     names = list(settings.parameters.values) if settings.parameters else None
-    grids = {name: one.grid for name, one in fields.items()}
-    container, parameters = open_ensemble(
-        earlier, None if is_labelled(earlier) else grids, None, names
-    )
+    container, parameters = open_ensemble(earlier, grid, None, names)
     then, now = ({k: v.values.shape for k, v in f.items()} for f in (container.fields, fields))
     if then != now:
         raise InputError(
             f"with a lag all cycles need the same members and variables, but {then} became {now}",
             argument="lag",
         )
-    container.fields = {k: replace(container.fields[k], grid=grids[k]) for k in fields}
+    container.fields = {name: container.fields[name] for name in fields}  # in the same order
     ensemble, _ = analysis.carry(
         _OnOthers(update), container, _uninflated(settings.treatments), engine_for(container, None)
     )

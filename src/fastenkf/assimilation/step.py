@@ -47,9 +47,10 @@ def split_inflation(given: Any) -> tuple[Any, bool | list[str]]:
 
 def run_cycle(
     memory: Memory, container: Container, settings: Settings, open_engine: OpenEngine,
-    tuned: bool | Collection[str], lag: int = 0, set_names: list[str] | None = None,
+    tuned: bool | Collection[str], lag: int = 0, grid: Any = None,
+    set_names: list[str] | None = None,
 ) -> Step:  # fmt: skip
-    """Draws from `settings.rng`, and changes nothing of `memory`."""
+    """Draws from `settings.rng`, and changes nothing of `memory`. `grid` is as it was given."""
     old, memory = memory, replace(memory, places=memory.places_with(container))
     is_carried = "errors" in old.states and "errors" not in settings.method._states()
     settings = replace(settings, method=own_states.with_remembered(settings.method, old, container))
@@ -78,7 +79,7 @@ def run_cycle(
     of_parameters = ParameterUpdate(update, analysis.problem) if settings.parameters else None
     # Before the forecast is, which an analysis in place overwrites.
     reused = update.for_reuse() if len(old.earlier) > 1 and not container.is_lazy else update
-    smoothed = [smoother.smooth(one, analysis, reused, of_parameters) for one in old.earlier]
+    smoothed = [smoother.smooth(one, grid, analysis, reused, of_parameters) for one in old.earlier]
     if of_parameters:
         floors = {k: _LEAST_SPREAD**2 * one for k, one in old.first_variance.items()}
         of_parameters.least_variance = floors

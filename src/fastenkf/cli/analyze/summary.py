@@ -96,7 +96,7 @@ def radius_lines(diagnostics: Diagnostics, layout: Layout, forecast: EnsembleFil
     along = {units_along(forecast.template, name) for name in layout.plane.axis_names}
     units = "km" if on_sphere(layout.grid) else along.pop() if len(along) == 1 else ""
     return [
-        f"  radius {diagnostics.radius:.6g} {units}".rstrip() + ", chosen from the observations"
+        f"  radius {diagnostics.radius:.4g} {units}".rstrip() + ", chosen from the observations"
     ]
 
 
