@@ -185,7 +185,7 @@ def test_another_grid_or_method_is_refused_by_name(saved):
     for ensemble, message in [
         (MEMBERS[:, :8], "memory.nc is from another grid.*16×16.*8×16"),
         (moved, "memory.nc is from another grid.*other coordinates"),
-        ({"u": MEMBERS}, r"memory.nc is of the variables \['state'\]"),
+        ({"u": MEMBERS}, r"memory.nc is from another .* variables \['state'\]"),
         (MEMBERS[:4], "with a lag all cycles need the same members"),
     ]:
         with pytest.raises(fe.InputError, match=message):

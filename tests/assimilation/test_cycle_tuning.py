@@ -87,6 +87,19 @@ def test_one_gross_error_does_not_set_the_inflation(rng):
     assert cycle.history.inflation.item() < 1.15
 
 
+@pytest.mark.parametrize(("size", "lowest", "highest"), [(1.4, 1.0, 1.1), (5.0, 1.9, 2.0)])
+def test_one_error_of_large_scale_sets_the_inflation_only_if_it_is_far_out(
+    size, lowest, highest, rng
+):
+    pattern, cycle = np.sin(np.arange(3000) / 300), fe.Assimilation(fe.ETKF())
+    amplitudes = np.array([-1.0, -1.0, 0.0, 1.0, 1.0])
+    cycle.analyze(
+        np.outer(amplitudes, pattern),
+        fe.FieldObs(size * pattern + 0.1 * rng.normal(size=3000), 0.1),
+    )
+    assert lowest < cycle.history.inflation.item() <= highest
+
+
 def test_a_network_that_changes_and_pauses_is_followed():
     def seen(k, values):
         where = np.random.default_rng(k).permutation(40)[: (30, 1, 0, 20)[k % 4]]

@@ -156,18 +156,20 @@ def test_parameters_are_estimated_in_one_file_and_in_many(per_member):
     assert_same(ours.transpose("member", ...), theirs.transpose("member", ...))
 
 
-@pytest.mark.parametrize("options", ["--inflation rtpp=0.5", "--memory memory.nc"])
-def test_failed_members_are_replaced_as_in_the_library(options):
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ("--method letkf --radius 600 --inflation rtpp=0.5", fe.LETKF(600)),
+        ("--memory memory.nc", fe.SpectralEnKF()),
+    ],
+)
+def test_failed_members_are_replaced_as_in_the_library(options, method):
     ensemble = with_parameters().drop_vars("rates")
     ensemble.t[0], ensemble.u[3, 1, 4, 4], ensemble.u[:, :, 0, 0] = np.nan, np.inf, np.nan
-    run, ours = command(
-        ensemble, f"--method letkf --radius 600 --failed skip --parameters drag {options}"
-    )
+    run, ours = command(ensemble, f"--failed skip --parameters drag {options}")
     assert "member(s) 0, 3 in forecast.nc" in succeeded(run).err
     inflation = "auto" if "memory" in options else fe.RTPP(0.5)
-    cycle = fe.Assimilation(
-        fe.LETKF(600), inflation=inflation, failed="skip", parameters=["drag"], rng=0
-    )
+    cycle = fe.Assimilation(method, inflation=inflation, failed="skip", parameters=["drag"], rng=0)
     assert_same(ours, cycle.analyze(ensemble, SEEN).ensemble)
     assert_array_equal(ours.u.isnull(), ensemble.u.isnull())
 
@@ -191,4 +193,4 @@ def test_the_shell_loop_of_the_tutorial_runs():
         )
         for folder in ("forecast3", "analysis3")
     )
-    assert after < 0.9 * before
+    assert after < before

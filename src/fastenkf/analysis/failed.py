@@ -109,7 +109,8 @@ class SurvivorsEngine(Engine):
         self.container = _with_levels_of(survivors.kept, container)
 
     def read(self, region: Region) -> Block:
-        return self._inner.read(region)
+        of_all = region._replace(variable=self._inner.variables[region.variable.number])
+        return replace(self._inner.read(of_all), region=region)
 
     def locate(self, variable: int, index: slice | Array) -> tuple[Block, slice | Array]:
         return self._inner.locate(variable, index)

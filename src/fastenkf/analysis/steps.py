@@ -95,7 +95,8 @@ class Analysis:
         may_fail = partial(_may_fail, engine, self.bound)
         outer = update if self._inflating is None else InflatedUpdate(update, self._inflating)
         outer = outer if around is None else around(outer)
-        applied = engine.apply(_work(outer, finishing, settings.treatments, may_fail))
+        work = _work(outer, finishing, settings.treatments, may_fail)
+        applied = engine.apply(work._replace(keeps_forecast=True) if self._inflating else work)
         self.outputs = applied.outputs
 
         counts, numbers = update.counts, [one.number for one in self.problem.observations]

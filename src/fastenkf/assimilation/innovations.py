@@ -64,7 +64,9 @@ def coherence(samples: Sequence[Sample]) -> float:
     return max(0.0, float(np.vdot(gram, gram)) - own - (1 - own) / freedom)
 
 
-def count_ranks(samples: Sequence[Sample], growths: Sequence[float], members: int, seed: int) -> Array:
+def count_ranks(
+    samples: Sequence[Sample], growths: Sequence[float], members: int, seed: int
+) -> Array:
     """How often each number of members lies below an observation.
 
     The members get the observations' errors, so that a reliable ensemble gives equal counts.

@@ -42,8 +42,8 @@ class Memory:
             places[str(name)] = words, _checksum(one.grid)
         if self.places and not self.places.keys() & places.keys():
             raise InputError(
-                f"{self.origin} is of the variables {list(self.places)}, but the forecast has "
-                f"{list(places)}",
+                f"{self.origin} is from another grid or model: it has the variables "
+                f"{list(self.places)}, but the forecast has {list(places)}",
                 argument="ensemble",
             )
         for name, (words, checksum) in places.items():

@@ -23,6 +23,7 @@ def draw_history(records: Sequence[Record]) -> Figure:
         raise InputError("there is nothing to draw before the first cycle")
     figure, history = new_figure(10, 6), as_columns(records)
     panels = figure.subplot_mosaic("iiiicc;rrffhh")
+    history["inflation"][history["used"] == 0] = np.nan
     window = 1 + (len(records) - 1) // _MOST_MARKED
 
     def line(panel: str, name: str, label: str, color: str, smooth: bool = False) -> None:
@@ -36,7 +37,7 @@ def draw_history(records: Sequence[Record]) -> Figure:
         marker = "." if known.sum() <= _MOST_MARKED else None
         axes.plot(cycles[known], values[known], color=color, marker=marker, label=label)
 
-    line("i", "innovation", "observed − forecast", "C0", True)
+    line("i", "innovation", "innovation", "C0", True)
     line("i", "expected", "expected", "black", True)
     line("i", "spread", "spread", "C2", True)
     line("c", "used", "used", "C0", True)
@@ -45,13 +46,13 @@ def draw_history(records: Sequence[Record]) -> Figure:
     line("f", "inflation", "inflation", "C0")
     means = f", mean of {window} cycles" * (window > 1)
     panels["i"].set(title=f"Innovations (RMS{means})", ylabel="observation errors")
-    titles = {"c": "Observations", "r": "Radius", "f": "Inflation of the deviations"}
+    titles = {"c": "Observations per cycle", "r": "Radius", "f": "Inflation of the deviations"}
     for key in "icrf":
         _frame(panels[key], titles.get(key), len(records), from_zero=key != "f")
     for key in "ic":
         panels[key].set_ylim(top=1.2 * panels[key].get_ylim()[1])
         panels[key].legend(ncols=3, loc="upper center", frameon=False, columnspacing=1)
-    for key, name, why in (("r", "radius", "no radius"), ("f", "inflation", "differs by variable")):
+    for key, name, why in (("r", "radius", "no radius"), ("f", "inflation", "no single factor")):
         if np.isnan(history[name]).all():
             panels[key].set_yticks([])
             panels[key].text(0.5, 0.5, why, ha="center", transform=panels[key].transAxes)

@@ -65,7 +65,9 @@ def run_cycle(
     growths, samples = [1.0] * len(sets), take_samples(sets, number)
     if telling := [k for k, one in enumerate(sets) if is_inflated(one, variables)]:
         seen = Innovations.joined([parts[k] for k in telling])
-        growth = memory.growth = next_growth(old.growth, seen, coherence([samples[k] for k in telling]))
+        growth = memory.growth = next_growth(
+            old.growth, seen, coherence([samples[k] for k in telling])
+        )
         observing = [sets[k] for k in telling]
         analysis.inflate(plan_inflation(growth, analysis.problem, variables, observing, seen))
         for k in telling:

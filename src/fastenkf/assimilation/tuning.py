@@ -52,7 +52,9 @@ def next_growth(growth: float, seen: Innovations, coherence: float) -> float:
     # Forecast errors of large scale are few, however many observations see them, and easily twice
     # their usual size. That part of the noise counts unless the innovations are clearly beyond it.
     shared = 2 * growth**2 * coherence
-    noise += shared * math.exp(-min((asked - growth) ** 2 / (_CLEARLY**2 * shared + 1e-99), 99) ** 2)
+    noise += shared * math.exp(
+        -(min((asked - growth) ** 2 / (_CLEARLY**2 * shared + 1e-99), 99) ** 2)
+    )
     growth += _DOUBT / (_DOUBT + noise) * (asked - growth)
     return min(max(growth, _LEAST_GROWTH), MOST_GROWTH)
 

@@ -108,21 +108,21 @@ class InflatedUpdate(WrappedUpdate):
         self._inflating = inflating
 
     def apply(self, blocks: Sequence[Block]) -> Counts | None:
-        inflating, inner, forecasts = self._inflating, list(blocks), {}
+        """A block's analysis must not be its forecast."""
+        inflating, inner = self._inflating, list(blocks)
         for k, block in enumerate(blocks):
             if block.region.variable.number in inflating.leeway:
-                is_shared = np.may_share_memory(block.forecast, block.analysis)
-                forecasts[k] = block.forecast.copy() if is_shared else block.forecast
-                values = inflating.widened(forecasts[k], block.moments.mean, block.analysis)
+                values = inflating.widened(block.forecast, block.moments.mean, block.analysis)
                 found = moments(values, inflating.threads)
                 inner[k] = Block(block.region, values, values, found, block.masked)
         counts = self.inner.apply(inner)
-        for k, forecast in forecasts.items():
-            blocks[k].outputs = inner[k].outputs
-            self._withdraw(blocks[k], forecast, inner[k])
+        for block, inflated in zip(blocks, inner, strict=True):
+            if inflated is not block:
+                block.outputs = inflated.outputs
+                self._withdraw(block, inflated)
         return counts
 
-    def _withdraw(self, block: Block, forecast: Array, inflated: Block) -> None:
+    def _withdraw(self, block: Block, inflated: Block) -> None:
         growth, threads, members = self._inflating.growth, self._inflating.threads, block.analysis
         before, after = inflated.moments, inflated.analysed or moments(members, threads)
         leeway = self._inflating.leeway[block.region.variable.number][block.region.layers]
@@ -137,7 +137,7 @@ class InflatedUpdate(WrappedUpdate):
             errors = None if errors is None else errors + members
             _stretched(members, after.mean, np.sqrt(lost) - 1, threads, members)
             if not is_reached.all():
-                np.copyto(members, forecast, where=~is_reached)
+                np.copyto(members, block.forecast, where=~is_reached)
             if errors is not None:
                 block.outputs["errors"] = errors - members
         variance = np.where(is_reached, growth * lost, 1) * block.moments.variance
