@@ -91,7 +91,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-        is_librarys = frame.f_globals.get("__name__", "").startswith("netCDF4")
+        is_librarys = "netCDF4" in frame.f_code.co_filename
         is_systems = isinstance(error, OSError) and (error.errno or 0) > 0
         if (is_systems or not is_librarys) and not isinstance(error, UnicodeError):
             raise
