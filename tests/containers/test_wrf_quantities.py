@@ -10,7 +10,7 @@ from wrf_runs import NX, NY, PLANE
 
 import fastenkf as fe
 from fastenkf.containers import open_container
-from fastenkf.containers.conventions import conventions_of
+from fastenkf.containers.known_models import conventions_of
 
 NODES = np.array([[2, 3], [5, 6], [9, 11], [0, 0]]).T
 

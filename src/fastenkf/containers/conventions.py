@@ -1,26 +1,36 @@
-"""What a model's files mean, beyond what their attributes say. `wrf` is the one such model."""
+"""What a model's files mean, beyond what their attributes say."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from fastenkf._support.arrays import Array
-from fastenkf.grid.levels import Kind
+from fastenkf.grid.levels import Kind, Measure
 from fastenkf.observations.operators import Columns, Linear, Sampler
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from fastenkf.containers import Field
-    from fastenkf.containers.labelled.vertical import Recipe
 
 # How a file gives its observations' levels; None if it gives none.
 LevelGiven: TypeAlias = Literal["pressure", "length", "surface", "index"] | None
 MaskedAt: TypeAlias = Callable[[int, Array], Array | None]
 # The members' least and greatest of some values `(2, n)`; None if any is masked.
 Extremes: TypeAlias = Callable[[int, Array], Array | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Levels as `function` of variables, which arrive as `(members, times, layers, points)`."""
+
+    measure: Measure
+    function: Callable[..., Array]
+    terms: Mapping[str, Hashable]  # the variable for each argument
+    factors: Mapping[str, float] = field(default_factory=dict)  # by which some are multiplied
 
 
 class Met(NamedTuple):
@@ -112,10 +122,3 @@ class Conventions:
     def followers(self, updated: Collection[str]) -> list[Follower]:
         """What must be computed anew once these variables have changed."""
         return []
-
-
-def conventions_of(dataset: xr.Dataset) -> Conventions:
-    """Reads names, dimensions and attributes, but no values."""
-    from fastenkf.containers.wrf import Wrf, is_wrf  # it needs xarray
-
-    return Wrf(dataset) if is_wrf(dataset) else Conventions()

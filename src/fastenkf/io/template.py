@@ -10,7 +10,7 @@ import xarray as xr
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf.containers.conventions import conventions_of
+from fastenkf.containers.known_models import conventions_of
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names
 from fastenkf.containers.labelled.not_data import land_mask_names
 from fastenkf.containers.labelled.roles import role_of, units_of

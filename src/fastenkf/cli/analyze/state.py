@@ -15,7 +15,7 @@ from fastenkf._support.errors import InputError
 from fastenkf.analysis.parameters import Parameters
 from fastenkf.analysis.steps import run_prediction
 from fastenkf.containers import Container
-from fastenkf.containers.conventions import conventions_of
+from fastenkf.containers.known_models import conventions_of
 from fastenkf.containers.labelled.container import LabelledContainer
 from fastenkf.containers.labelled.layout import warn_unplaced
 from fastenkf.engines.streaming import StreamingEngine

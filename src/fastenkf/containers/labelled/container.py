@@ -15,7 +15,7 @@ from fastenkf._support.arrays import Array, as_numbers
 from fastenkf._support.errors import InputError
 from fastenkf._support.units import known_unit, same_units
 from fastenkf.containers import Container, Field
-from fastenkf.containers.conventions import conventions_of
+from fastenkf.containers.known_models import conventions_of
 from fastenkf.containers.labelled.alignment import align_field, align_stations, as_stations
 from fastenkf.containers.labelled.coordinates import level_coordinates
 from fastenkf.containers.labelled.layout import Layout, find_layouts, unplaced_names, warn_unplaced

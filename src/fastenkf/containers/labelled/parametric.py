@@ -11,6 +11,14 @@ from fastenkf._support.arrays import Array
 from fastenkf.grid.levels import Kind
 
 
+def restagger(layers: int, values: Array) -> Array:
+    """Levels of cells from those of their faces, or the reverse."""
+    if layers > values.shape[-2]:
+        width = [(0, 0)] * (values.ndim - 2) + [(1, 1), (0, 0)]
+        values = np.pad(values, width, "reflect", reflect_type="odd")
+    return (values[..., 1:, :] + values[..., :-1, :]) / 2
+
+
 def ln_pressure(p0: Array, lev: Array) -> Array:
     return p0 * np.exp(-lev)
 

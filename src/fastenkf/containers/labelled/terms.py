@@ -11,9 +11,9 @@ import numpy as np
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
+from fastenkf.containers.conventions import Recipe
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.planes import Plane, PlaneReader
-from fastenkf.containers.labelled.vertical import Recipe
 from fastenkf.grid.formulas import Formula, Term
 from fastenkf.grid.levels import Coordinate, Vertical
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +16,10 @@ import numpy as np
 import xarray as xr
 
 from fastenkf._support.arrays import Array
-from fastenkf.containers.conventions import conventions_of
+from fastenkf.containers.conventions import Recipe
+from fastenkf.containers.known_models import conventions_of
 from fastenkf.containers.labelled import parametric
+from fastenkf.containers.labelled.parametric import restagger
 from fastenkf.containers.labelled.roles import all_roles, role_of, stored_attrs, units_of
 from fastenkf.grid.formulas import itself
 from fastenkf.grid.levels import Measure
@@ -30,16 +32,6 @@ _HEIGHTS = (
     r"z|zg|z3|gh|hhl|height|altitude|z_(rho|w|mc|ifc)|zgrid|zmid|zcoor",
 )
 _DEPTHS = r"depth(_below_\w+)?", r"g?depth?[tuvw]?(_\w+)?"
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """Levels as `function` of variables, which arrive as `(members, times, layers, points)`."""
-
-    measure: Measure
-    function: Callable[..., Array]
-    terms: Mapping[str, Hashable]  # the variable for each argument
-    factors: Mapping[str, float] = field(default_factory=dict)  # by which some are multiplied
 
 
 class Described(NamedTuple):
@@ -221,14 +213,6 @@ def _measure_of_field(dataset: xr.Dataset, name: Hashable) -> Measure | None:
     if measure is None or (measure.kind == "pressure") != fits(_PRESSURES):
         return None
     return measure._replace(positive=_positive(variable) or ("down" if fits(_DEPTHS) else "up"))
-
-
-def restagger(layers: int, values: Array) -> Array:
-    """Levels of cells from those of their faces, or the reverse."""
-    if layers > values.shape[-2]:
-        width = [(0, 0)] * (values.ndim - 2) + [(1, 1), (0, 0)]
-        values = np.pad(values, width, "reflect", reflect_type="odd")
-    return (values[..., 1:, :] + values[..., :-1, :]) / 2
 
 
 def _stem(dim: Hashable) -> str:

@@ -14,8 +14,7 @@ from functools import cached_property
 import xarray as xr
 
 from fastenkf._support.arrays import Array
-from fastenkf.containers.conventions import Conventions, Follower, LevelGiven, Meaning
-from fastenkf.containers.labelled.vertical import Recipe
+from fastenkf.containers.conventions import Conventions, Follower, LevelGiven, Meaning, Recipe
 from fastenkf.containers.wrf import fields, levels, meshes, names
 from fastenkf.containers.wrf.quantities import FORMULAS, WrfQuantity
 

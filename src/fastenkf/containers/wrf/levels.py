@@ -8,7 +8,8 @@ from functools import partial
 import xarray as xr
 
 from fastenkf._support.arrays import Array
-from fastenkf.containers.labelled.vertical import Recipe, restagger
+from fastenkf.containers.conventions import Recipe
+from fastenkf.containers.labelled.parametric import restagger
 from fastenkf.containers.wrf.air import GRAVITY
 from fastenkf.grid.formulas import itself
 from fastenkf.grid.levels import Measure

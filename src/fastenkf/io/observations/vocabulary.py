@@ -10,7 +10,8 @@ from pathlib import Path
 import xarray as xr
 
 from fastenkf._support.errors import InputError
-from fastenkf.containers.conventions import LevelGiven, Quantity, conventions_of
+from fastenkf.containers.conventions import LevelGiven, Quantity
+from fastenkf.containers.known_models import conventions_of
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import role_of
 from fastenkf.grid import on_sphere
