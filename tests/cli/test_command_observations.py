@@ -127,3 +127,11 @@ def test_images_of_several_times_give_their_own_innovations(run, method):
 def test_one_time_is_not_enough_for_asynchronous_observations(run):
     flags = "--obs", "lat,lon,t\n42,7,282\n", "--obs-std", 1, "--asynchronous"
     assert "holds only one" in refusal(run(three_members(), *flags))
+
+
+@pytest.mark.parametrize("flags", [(), ("--superob",)])
+@pytest.mark.parametrize("header", ["variable,lat,lon,value,std\n", "lat,lon,t,std\n"])
+def test_a_cycle_without_reports_is_written_uncorrected(run, header, flags):
+    done = succeeded(run(three_members(), "--obs", header, *flags, *ETKF))
+    assert "NO OBSERVATION WAS USED" in done.err
+    assert_allclose(mean(), 280)

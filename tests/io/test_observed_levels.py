@@ -174,3 +174,13 @@ def test_the_command_reports_on_computed_quantities(tmp_path):
     for one in rows:
         value, before, after = (float(one[key]) for key in ("value", "forecast", "analysis"))
         assert abs(value - after) < abs(value - before)
+
+
+def test_an_elevation_is_observed_if_the_forecast_has_one(read):
+    forecast = three_members(3.0, "elevation", units="m")
+    assert usable(*read("lat,lon,Elevation\n42,7,3.5\n", forecast=forecast)) == [3.5]
+
+
+def test_a_column_may_be_filled_only_at_the_surface(read):
+    found = for_wrf(read, "level (hPa),T (K),psfc (Pa)", "500,250,", "sfc,290,99000")
+    assert [values for *_, values in found] == [[250], [290], [99000]]

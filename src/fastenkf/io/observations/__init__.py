@@ -47,7 +47,7 @@ def read_sets(
     for own, flag in ((paths, "--obs"), (verifying, "--verify")):
         check_distinct(own, flag)
         found = [one for path in own for one in reader.read(path)]
-        if own and not found:
+        if own and not found and reader.unpredicted:
             raise reader.vocabulary.no_variable(own[-1], reader.unpredicted)
         for variable, layout in {one.variable: one.layout for one in found}.items():
             same = [one for one in found if one.variable == variable]

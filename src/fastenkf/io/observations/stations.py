@@ -73,7 +73,10 @@ class StationReader:
                 self._leave_out(f"{cells.name} at such levels", cells.column, cells.rows)
             calm = self._calm(cells, found)
             sets += [self._read_set(cells, levels, redundant, calm) for levels in parts]
-        return sets
+        # A column may be filled only aloft, or only at the surface.
+        filled = [one for one in sets if not np.isnan(one.values).all()]
+        names = {one.name for one in filled}
+        return [one for one in sets if one in filled or one.name not in names]
 
     def _long(self) -> Iterator[_Cells]:
         names, value = self.columns.need("variable").text, self.columns.need("value")

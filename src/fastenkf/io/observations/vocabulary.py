@@ -126,7 +126,8 @@ class Vocabulary:
                 return "level"
             for role, aliases in _ALIASES.items():
                 if re.fullmatch(aliases, plain):
-                    return role
+                    is_observed = role == "elevation" and not long and self._find(name)
+                    return None if is_observed else role
         return None
 
     def target(
