@@ -233,7 +233,7 @@ def test_fills_below_the_sea_floor_are_no_levels(fill, step):
 @pytest.mark.parametrize("form", ["labelled", "reordered", "plain", "shared"])
 def test_given_levels_follow_the_dimensions_of_a_square_ensemble(form, rng):
     coords = {"lon": [0.0, 1, 2], "lat": [0.0, 1, 2]}
-    heights = [*rng.uniform(0, 90, (1 if form == "shared" else 3, 3, 3, 1)), 0, 100, 200]
+    heights = rng.uniform(0, 90, (1 if form == "shared" else 3, 3, 3, 1)) + 100 * np.arange(3)
     t = xr.DataArray(heights + np.zeros((3, 1, 1, 1)), coords, ("member", "lon", "lat", "level"))
     values = {"labelled": t, "reordered": t.T, "plain": t.values, "shared": t[0].T}[form]
     given = fe.PointObs([[0, 2], [1, 0]], [0, 0], 1, level=150, level_units="m")
