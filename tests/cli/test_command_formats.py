@@ -133,6 +133,7 @@ def test_grib_goes_in_and_netcdf_comes_out(groups):
     paths = [f"out/m{k}.nc" for k in range(4)] if len(names) > 1 else ["out"]
     parts, wanted = list(map(load, paths)), expected(forecast)
     found = xr.concat(parts, "number", data_vars="all") if len(parts) > 1 else parts[0]
+    assert set(found) == {"t", "u", "t2m", "u10"}
     np.testing.assert_allclose(found.t, wanted.t, atol=2e-4)
     np.testing.assert_allclose(found.t2m, wanted.t[:, 0] + 9, atol=2e-4)
     np.testing.assert_allclose(found.u10, wanted.u[:, 0], atol=2e-4)

@@ -21,6 +21,8 @@ _OPTIONS = {
     "ignore_keys": ["dataType"],  # which would part the control run from the perturbed ones
     "squeeze": False,
 }
+# Coordinates are decoded, or cfgrib would take them for fields and return each field twice.
+_AS_STORED = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
 
 
 def open_grib(location: Path, path: Path) -> xr.Dataset:
@@ -37,7 +39,7 @@ def _opened(cfgrib: Any, location: Path, path: Path, version: object) -> xr.Data
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         options = _OPTIONS | {"indexpath": str(Path(folder, "{short_hash}"))}
-        parts = cfgrib.open_datasets(str(location), options, decode_cf=False, cache=False)
+        parts = cfgrib.open_datasets(str(location), options, cache=False, **_AS_STORED)
     if not parts:
         raise InputError(f"{path} holds no GRIB message")
     is_alone, variables = len(parts) == 1, dict[Any, xr.Variable]()

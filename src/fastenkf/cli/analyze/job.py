@@ -182,8 +182,9 @@ def _statistics(
     destinations: Destinations, forecast: EnsembleFiles, state: State
 ) -> dict[str, Statistic]:
     """Morphing's next reference is the mean, if it has none and no observation is used."""
+    names = state.container.fields if "reference_out" in destinations.paths else state.updated
     flags = {"mean": "mean", "spread": "spread", "reference_out": "mean"}
-    streams = {name: state.staging.streams[name] for name in state.container.fields}
+    streams = {name: state.staging.streams[name] for name in names}
     wanted = {what for flag, what in flags.items() if flag in destinations.paths}
     return {what: Statistic(what, forecast, streams, destinations.workspace) for what in wanted}
 
