@@ -66,7 +66,7 @@ INLINE real *line_at(layout values, position p) {
            p.line * values.line_step;
 }
 
-/* A tile's lines, from `p` on. */
+/* A tile's lines, from `p` on. Lanes past the end repeat the last one, to store its very bits. */
 INLINE void find_lines(layout values, numbering all, position p, line_set *lines) {
     real *at = line_at(values, p);
     lines->step = values.entry_step;
@@ -76,7 +76,7 @@ INLINE void find_lines(layout values, numbering all, position p, line_set *lines
     }
 #pragma GCC unroll 1
     for (int i = 0; i < TILE_LINES; i++) {
-        lines->at[i] = at;
+        lines->at[i] = p.number < all.total ? at : lines->at[i - 2];
         if (++p.number >= all.total) continue;
         if (++p.line == all.first + all.per_plane) {
             p.line = all.first;

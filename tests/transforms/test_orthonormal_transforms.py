@@ -104,6 +104,15 @@ def test_an_unusable_basis_is_refused(basis, cause):
         fe.transforms.get(basis, 9)
 
 
+@pytest.mark.parametrize("basis", ["dct", "fft"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_bits_do_not_depend_on_how_threads_cut_the_batch(basis, dtype, simd, rng):
+    for shape in (12, 20), (6, 37), (5, 9), (7,), (4, 6, 22):
+        x, transform = rng.standard_normal((7, *shape), dtype), fe.transforms.get(basis, shape)
+        for call in transform.forward, transform.inverse:
+            assert np.array_equal(call(x), np.concatenate([call(x[:1]), call(x[1:4]), call(x[4:])]))
+
+
 @pytest.mark.parametrize("basis", BASES, ids=str)
 def test_a_transform_can_be_pickled_after_use(basis, rng):
     x, transform = rng.standard_normal((6, 10)), fe.transforms.get(basis, (6, 10))
