@@ -81,7 +81,10 @@ def test_a_stride_follows_levels_that_differ_between_the_points(rng):
         for k in (1, 3)
     )
     assert 0 < np.linalg.norm(strided - exact) < 0.05 * np.linalg.norm(exact)
-    assert_array_equal(strided == 0, exact == 0)
+    near = problem.distances(problem.grid.coordinates()) < 15
+    reached = (near & (abs(depths.reshape(5, -1, 1) - problem.levels) < 2.5)).any(axis=-1)
+    assert not reached.all()
+    assert_array_equal(strided.any(axis=0), reached)
     lazy = da.from_array(problem.x.reshape(7, 5, 13, 14), (7, 5, 12, 13))  # one tile is one point
     method = fe.LETKF(15, vertical_radius="2.5m", stride=3)
     tiled = fe.analyze(lazy, given[0], method, grid=problem.grid, levels=given[1]).ensemble
