@@ -51,7 +51,7 @@ class Update(ABC):
         return self
 
     def for_reuse(self) -> Update:
-        """The same update, ready to meet each point many times, as when layers are streamed."""
+        """The same update, ready to meet each point many times, as in the smoother."""
         return self
 
     def placeless(self, values: Array) -> Array | None:

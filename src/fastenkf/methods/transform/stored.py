@@ -1,4 +1,4 @@
-"""Weights that are kept, so that layer after layer can stream past them."""
+"""Weights that are kept, so that one state after another can meet them, as in the smoother."""
 
 from __future__ import annotations
 

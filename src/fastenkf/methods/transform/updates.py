@@ -139,7 +139,7 @@ class LocalUpdate(Update):
 
 @dataclass(eq=False)
 class _StoringUpdate(LocalUpdate):
-    """Keeps the weights for the layers to come. It serves the threads of one process."""
+    """Keeps the weights for the states to come. It serves the threads of one process."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
