@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
-from fastenkf.grid import Grid
+from fastenkf.grid import Grid, axes_of
 from fastenkf.grid.columns import Between, columns_at, find_layers
 from fastenkf.grid.interpolation import interpolate_grid, interpolate_line
 from fastenkf.grid.levels import Coordinate, Vertical
@@ -61,14 +61,12 @@ def _pieces(matrix: Any) -> Iterator[tuple[slice, slice, Array]]:
         yield slice(start, start + _ROWS_AT_ONCE), slice(edges[0], edges[-1]), np.diff(edges)
 
 
-def _on_layers(plane: Any, first: Array, counts: Array, points: int) -> Any:
-    """`plane` with a row for each of a station's `counts` layers from its `first`."""
-    rows = plane if (counts == 1).all() else plane[np.repeat(np.arange(len(counts)), counts)]
-    offsets = np.repeat(first - np.cumsum(counts) + counts, counts)
-    for own, entries, sizes in _pieces(rows):
-        layers = offsets[own] + np.arange(own.start, own.start + len(sizes))
-        rows.indices[entries] += np.repeat((layers * points).astype(rows.indices.dtype), sizes)
-    return rows
+def _stencils(grid: Grid, coords: Array, on_nodes: bool) -> Callable[[slice | Array], Stencil]:
+    """The stencil of any of the stations. On axes it is cheap, and is made only when asked for."""
+    if not on_nodes and axes_of(grid) is not None:
+        return lambda some: interpolate_grid(grid, coords[some])
+    whole = Stencil.on_nodes(np.arange(len(coords))) if on_nodes else interpolate_grid(grid, coords)
+    return lambda some: Stencil(*(part[some] for part in whole))
 
 
 class Stations:
@@ -86,11 +84,8 @@ class Stations:
     ) -> None:
         """Without `coords` there is one on each node, as for the pixels of an image."""
         self.variable, self._vertical, self.seen = variable, vertical, seen
-        if coords is None:
-            coords = variable.grid.coordinates()
-            self._stencil = Stencil.on_nodes(np.arange(len(coords)))
-        else:
-            self._stencil = interpolate_grid(variable.grid, coords)
+        on_nodes, coords = coords is None, variable.grid.coordinates() if coords is None else coords
+        self._count, self._stencil_of = len(coords), _stencils(variable.grid, coords, on_nodes)
         self.coordinate = None if seen is None else coordinate_for(seen, variable, vertical)
         if seen is None and variable.layers > 1:
             raise InputError(
@@ -102,7 +97,7 @@ class Stations:
             # The observations of one profile share a column.
             _, first, column = np.unique(coords, return_index=True, return_inverse=True, axis=0)
             self._column = column.ravel()
-            self._level_stencil = Stencil(*(part[first] for part in self._stencil))
+            self._level_stencil = self._stencil_of(first)
             if self._level_grid != variable.grid:
                 self._level_stencil = interpolate_grid(self._level_grid, coords[first])
 
@@ -117,20 +112,46 @@ class Stations:
     def locate(self, layering: Layering) -> Array:
         """Returns whether each station is inside."""
         layers = self._find_layers(layering)
-        inside, plane = (
-            layers.inside & self._stencil.inside,
-            self._stencil.matrix(self.variable.size),
-        )
-        del self._stencil
         first = np.minimum(layers.lower, layers.upper).min(axis=0)
         counts = np.maximum(layers.lower, layers.upper).max(axis=0) - first + 1
         offsets = np.cumsum(counts) - counts - first
-        self._counts = counts
-        self.rows = _on_layers(plane, first, counts, self.variable.grid.size)
-        self.between = layers._replace(lower=layers.lower + offsets, upper=layers.upper + offsets)
+        narrow = np.int32 if counts.sum() < 2**31 else np.int64
+        self._counts = counts = counts.astype(narrow)
+        self.rows, inside = self._on_layers(first, counts)
+        lower, upper = ((one + offsets).astype(narrow) for one in (layers.lower, layers.upper))
+        self.between = layers._replace(lower=lower, upper=upper)
         if self.seen is not None:
             self.seen = replace(self.seen, vertical=self._vertical, layers=layers.mean_layer)
-        return np.asarray(inside)
+        return np.asarray(layers.inside & inside)
+
+    def _on_layers(self, first: Array, counts: Array) -> tuple[Any, Array]:
+        """A row for each of a station's `counts` layers from its `first`, and who is on the grid.
+
+        It is made in pieces, whose scratch arrays stay in the cache.
+        """
+        size, edges, inside = self.variable.size, self._edges(), np.empty(self._count, bool)
+        stencil = self._stencil_of(slice(_ROWS_AT_ONCE))
+        most = int(edges[-1]) * stencil.indices.shape[1]
+        index = np.int32 if max(size, most) < 2**31 else np.int64
+        weights, indices, ends = (
+            np.empty(most),
+            np.empty(most, index),
+            np.zeros(edges[-1] + 1, index),
+        )
+        for start in range(0, self._count, _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            stencil, own = self._stencil_of(some) if start else stencil, counts[some]
+            inside[some], rows = stencil.inside, stencil.matrix(size)
+            if own.max() > 1:
+                rows = rows[np.repeat(np.arange(len(own)), own)]
+            numbers = np.arange(edges[start], edges[start] + rows.shape[0])
+            layers = np.repeat(first[some] - edges[:-1][some], own) + numbers
+            shifts = np.repeat(layers * self.variable.grid.size, np.diff(rows.indptr))
+            entries = slice(ends[numbers[0]], ends[numbers[0]] + rows.nnz)
+            weights[entries], indices[entries] = rows.data, rows.indices + shifts
+            ends[numbers[0] + 1 : numbers[-1] + 2] = rows.indptr[1:] + entries.start
+        used = slice(ends[-1])
+        return sparse.csr_matrix((weights[used], indices[used], ends), (edges[-1], size)), inside
 
     def needing(self, rows: Array) -> Array:
         """Which stations take a share of any of these rows, in any member."""
@@ -145,7 +166,7 @@ class Stations:
         matrix = sparse.csr_matrix(entries, (len(self._counts), rows.shape[1]))
         if not shares.all():
             matrix.eliminate_zeros()
-        del self.rows, self.between, self._counts
+        del self.rows, self.between, self._counts, self._stencil_of
         return matrix
 
     def _mean_shares(self) -> Array:
@@ -176,7 +197,7 @@ class Stations:
         return {self.variable.number: ends.flat_indices()}
 
     def _find_layers(self, layering: Layering) -> Between:
-        coordinate, seen, count = self.coordinate, self.seen, len(self._stencil.inside)
+        coordinate, seen, count = self.coordinate, self.seen, self._count
         if coordinate is None or seen is None or not count:
             return self._by_number(np.zeros(count) if seen is None else seen.numbers)
         levels = np.where(seen.at_surface, np.nan, coordinate.linear(seen.on(coordinate)))

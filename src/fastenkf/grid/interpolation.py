@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from fastenkf._support.arrays import Array
@@ -16,7 +14,6 @@ from fastenkf.grid.stencil import Stencil
 # Coordinates stored in single precision miss the edge of the grid by about this share.
 _ROUNDING = 3e-7
 _MANY = 1000
-_AT_ONCE = 1 << 14  # positions, whose scratch arrays then stay in the cache
 
 
 def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
@@ -31,18 +28,6 @@ def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
     for number, axis in enumerate(axes):
         if len(np.unique(axis)) < len(axis):
             raise InputError(f"cannot interpolate on {grid}: axis {number} repeats a value")
-    stencil = _on_axes(grid, axes, coords[:_AT_ONCE])
-    if len(coords) <= _AT_ONCE:
-        return stencil
-    whole = Stencil(*(np.empty((len(coords), *one.shape[1:]), one.dtype) for one in stencil))
-    for start in range(0, len(coords), _AT_ONCE):
-        rows = slice(start, start + _AT_ONCE)
-        for array, part in zip(whole, _on_axes(grid, axes, coords[rows]), strict=True):
-            array[rows] = part
-    return whole
-
-
-def _on_axes(grid: Grid, axes: Sequence[Array], coords: Array) -> Stencil:
     if on_sphere(grid):
         return _on_latlon(axes[0], axes[1], periods_of(grid)[1], coords)
     stencil = interpolate_line(axes[0], coords[:, 0], periods_of(grid)[0])

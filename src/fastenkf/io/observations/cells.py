@@ -93,9 +93,10 @@ class Cells:
 
     def coded(self) -> Coded:
         """With the labels cleaned of blanks around them."""
-        codes, firsts = np.empty((2, len(self)), np.int32)
+        codes, firsts = np.empty(len(self), np.int32), np.empty(len(self), np.int32)
         count = number_cells(*self.bounds(), codes, firsts) if len(self) else 0
-        return Coded.of(map(clean, self.take(firsts[:count]))).take(codes)
+        cleaned = Coded.of(map(clean, self.take(firsts[:count])))
+        return Coded(codes, cleaned.labels) if len(cleaned.labels) == count else cleaned.take(codes)
 
 
 def numbered(keys: Iterable[Array]) -> tuple[Array, Array]:

@@ -43,9 +43,10 @@ def read_measurements(
         stated = per_row.text.take(rows)
     for code in np.flatnonzero(np.bincount(stated.codes[~np.isnan(values)])):
         units = stated.labels[code] or told or stated_units(column, usual.units, name)
-        group = stated.codes == code
-        what = f"{table.place(rows[np.argmax(group)], column)}: {name!r}"
-        convert = usual.conversion_from(units, what, values[group & ~flagged], column.attrs)
+        is_own = stated.codes == code
+        what = f"{table.place(rows[np.argmax(is_own)], column)}: {name!r}"
+        convert = usual.conversion_from(units, what, values[is_own & ~flagged], column.attrs)
+        group = slice(None) if is_own.all() else is_own
         values[group] = convert(values[group])
         factor = np.full(len(rows), convert.factor)
         if errors is not None and own is not None and errors.units:
