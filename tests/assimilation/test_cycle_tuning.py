@@ -116,6 +116,19 @@ def test_a_network_that_changes_and_pauses_is_followed():
     assert len(cycle.plot().axes) == 5
 
 
+def test_the_radius_stays_small_enough_to_fit_accurate_observations(rng):
+    """Leaving one out alone asks for 15 here, and the truth is lost."""
+    model = fe.models.Lorenz96(64)
+    states, errors = model.step(rng.normal(size=(11, 64)), 1000), []
+    cycle = fe.Assimilation(fe.LETKF("auto"), grid=model.grid)
+    for _ in range(30):
+        states = model.step(states, 100)
+        seen = fe.FieldObs(states[0] + 0.2 * rng.normal(size=64), 0.2)
+        states[1:] = cycle.analyze(states[1:], seen).ensemble
+        errors.append(rmse(states[1:], states[0]))
+    assert np.median(errors[15:]) < 0.3
+
+
 def test_a_lone_station_gets_a_guessed_radius_and_a_warning(rng):
     cycle = fe.Assimilation(fe.LETKF("auto"))
     with pytest.warns(UserWarning, match="the radius is 10 until"):

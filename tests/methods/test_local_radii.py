@@ -150,6 +150,18 @@ def test_a_radius_is_scored_by_leaving_each_observation_out(simd, rng, ladders, 
     assert problem.result.diagnostics.radius == ladder.radii[np.argmin(expected)]
 
 
+def test_a_trial_gives_the_variance_that_the_other_observations_leave(rng, ladders):
+    members, values = rng.normal(size=(6, 12)), rng.normal(size=12)
+    fe.analyze(members, fe.FieldObs(values, 0.5), fe.LETKF("auto"))
+    without = (np.where(np.arange(12) == k, np.nan, values) for k in range(12))
+    expected = [
+        fe.analyze(members, fe.FieldObs(one, 0.5), fe.LETKF(5)).ensemble[:, k].var(ddof=1) / 0.25
+        for k, one in enumerate(without)
+    ]
+    assert_allclose(np.sort(ladders[0].trials([5], 99, 0)[1][0]), np.sort(expected), rtol=1e-4)
+    assert ladders[0].coverage == 1
+
+
 @pytest.mark.parametrize("name", FILTERS)
 def test_the_chosen_radius_is_used_and_changes_no_draw(rng, name):
     problem = smooth_problem(rng, 6)

@@ -31,6 +31,7 @@ _FORGETTING = 0.998
 # standard errors, the radius that holds a usual number of observations is preferred: some for each
 # member, but not all that there are.
 _CONVINCING, _USUAL_PER_MEMBER, _USUAL_SHARE = 1.5, 3, 0.75
+_DOUBT_OF_ALL = 0.3  # the share of that preference, where the members could fit more
 _SMALL_NETWORK = 64  # observations; for more, that preference fades
 _NEIGHBOURS = 2  # the radii on either side of the last that are scored
 _POINTS_PER_SCORED, _FEWEST_SCORED, _MOST_SCORED = 128, 256, 1024
@@ -96,24 +97,36 @@ class RadiusScores:
     def choose(self, grid: Grid, ladder: RadiusLadder) -> float:
         if not len(ladder.radii):
             return self._guess(grid) if self.rung is None else STEP**self.rung
-        if self.rung is None:
-            self.rung = _rung(ladder.best())
-        low = max(self.rung - _NEIGHBOURS, min(self.rung, _rung(ladder.radii[0])))
-        high = min(self.rung + _NEIGHBOURS, max(self.rung, _rung(ladder.radii[-1])))
         most = min(max(grid.size // _POINTS_PER_SCORED, _FEWEST_SCORED), _MOST_SCORED)
-        rungs = range(low, high + 1)
-        squares, others = ladder.trials([STEP**k for k in rungs], most, self.cycles)
+        if self.rung is not None:
+            self.rung = self._best_near(self.rung, ladder, most)
+            return STEP**self.rung
+        last, self.rung = None, _rung(ladder.radii[0])
+        while last is None or self.rung == last + _NEIGHBOURS:  # the first cycle climbs
+            last, self.rises, self.cycles = self.rung, {}, 0
+            self.rung = self._best_near(last, ladder, most)
+        return STEP**self.rung
+
+    def _best_near(self, last: int, ladder: RadiusLadder, most: int) -> int:
+        low = max(last - _NEIGHBOURS, min(last, _rung(ladder.radii[0])))
+        rungs = range(low, min(last + _NEIGHBOURS, max(last, _rung(ladder.radii[-1]))) + 1)
+        squares, left, others = ladder.trials([STEP**k for k in rungs], most, self.cycles)
+        # The error where there is no observation, and where there is one (Stein's estimate). The
+        # first alone would favour a radius with more accurate data than the members can fit.
+        fitted = squares / (1 + left) ** 2 + 2 * left / (1 + left)
         # Relative, so that neither the spin-up nor a gross error outweighs the cycles that follow.
-        self._add(rungs[1:], np.diff(squares, axis=0) / max(1.0, squares.mean(axis=1).min()))
+        between, at = (
+            np.diff(one, axis=0) / max(1, one.mean(axis=1).min()) for one in (squares, fitted)
+        )
+        self._add(rungs[1:], between + ladder.coverage * (at - between))
         costs = [0.0]
         convincing = _CONVINCING * min(1.0, _SMALL_NETWORK / len(ladder)) ** 0.5
-        usual = min(_USUAL_PER_MEMBER * ladder.members, _USUAL_SHARE * len(ladder))
         for rung, count in zip(rungs[1:], others[1:], strict=True):
             total, variance = self.rises[rung]
-            side = 1 if count > usual else -1
-            costs.append(costs[-1] + total + side * convincing * math.sqrt(variance + 1e-12))
-        self.rung = rungs[int(np.argmin(costs))]
-        return STEP**self.rung
+            doubt = 1.0 if count > _USUAL_PER_MEMBER * ladder.members else -1.0
+            doubt = max(doubt, _DOUBT_OF_ALL) if count > _USUAL_SHARE * len(ladder) else doubt
+            costs.append(costs[-1] + total + doubt * convincing * math.sqrt(variance + 1e-12))
+        return rungs[int(np.argmin(costs))]
 
     def _add(self, rungs: range, rises: Array) -> None:
         # The first cycles count less, since the members have yet to take on the flow's scales.

@@ -38,16 +38,19 @@ def _gain(c: Array) -> Array:
     return 1 / (1 + c)
 
 
-_MEAN_ONLY = Scheme(_gain, np.ones_like, OnePole(0.0))
+# With t = m, the product of a row with its analysis is the variance that the others leave it.
+_PREDICTING = Scheme(_gain, _gain, OnePole(1.0))
 
 
 class RadiusLadder:
     """The candidates for the radius of the sets that have none of their own. Draws nothing."""
 
+    coverage: float  # places observed for each point of the grid, once there are `radii`
+
     def __init__(self, problem: Problem, network: Network) -> None:
         sets, self._grid = problem.observations, problem.variables[0].grid
         space = observe(sets, join([one.predicted() for one in sets]))
-        self._solver = Solver(_MEAN_ONLY, space, precision="single")
+        self._solver = Solver(_PREDICTING, space, precision="single")
         self._network, self._threads = network, problem.threads
         self._sites = Sites.at_places(self._grid, network.places)
         self._order = network.order(self._sites, own_radii=False)
@@ -71,6 +74,9 @@ class RadiusLadder:
         first, last = (math.ceil(math.log(one, STEP)) for one in (shortest, 3 * diameter))
         radii, sample = STEP ** np.arange(first, last + 1.0), self._sample(_MOST_COUNTED, 0, 1)
         alone = self._counts(1e-7 * diameter, sample)
+        self.coverage = min(
+            1.0, len(self) * float(np.mean(1 / alone.clip(min=1))) / self._grid.size
+        )
         while len(radii) > 1 and 2 * np.mean(self._counts(radii[0], sample) > alone) < 1:
             radii = radii[1:]
         return radii
@@ -79,21 +85,22 @@ class RadiusLadder:
         """The mean square misfit in standard deviations, over a sample that `offset` shifts."""
         return self.trials(radii, most, offset)[0].mean(axis=1)
 
-    def trials(self, radii: Sequence[float], most: int, offset: int) -> tuple[Array, Array]:
-        """The squared misfits `(radii, sample)`, and the usual number of others within each."""
+    def trials(self, radii: Sequence[float], most: int, offset: int) -> tuple[Array, Array, Array]:
+        """Squared misfits and variances left, each `(radii, sample)`, and the others' number."""
         sample, space = self._sample(most, offset, _RUN), self._solver.space
         rows, sites = space.deviations[sample].T, np.arange(len(sample))
         levels = NO_LEVEL if self._network.levels is None else self._network.levels[sample]
         places, counted = self._sites.take(sample), sites[:: 1 + len(sample) // _MOST_COUNTED]
-        squares, others = np.empty((len(radii), len(sample))), np.empty(len(radii))
+        (squares, left), others = np.empty((2, len(radii), len(sample))), np.empty(len(radii))
         for number, radius in enumerate(radii):
             reach, analysed = self._reach(radius, places), rows.copy()
             reach.leave_out(sample)
             self._solver.solve(reach, sites, [levels], None, InPlace([[analysed]]), self._threads)
             misfit = space.innovations[sample, 0] - analysed.sum(axis=0) / len(rows)
             squares[number] = (len(rows) - 1) * misfit**2
+            left[number] = np.einsum("kj,kj->j", rows, analysed).clip(min=0)
             others[number] = count_neighbours(reach, counted.copy()).sum() / len(counted)
-        return squares, others
+        return squares, left, others
 
     def best(self) -> float:
         if not len(self.radii):
