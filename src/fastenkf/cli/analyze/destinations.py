@@ -79,7 +79,10 @@ class Destinations:
         try:
             yield self._scratch[option]
         except OSError as error:
-            raise OSError(f"cannot write {self.paths[option]}: {error.strerror or error}") from None
+            # HDF5 wraps the system's reason in lines of its own details.
+            reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror or error
+            line = str(reason).partition("\n")[0]
+            raise OSError(f"cannot write {self.paths[option]}: {line}") from None
 
     def abandon(self, option: str) -> None:
         """Go on without this output."""
