@@ -80,7 +80,7 @@ class Basis(ABC):
         moving_average(modes.reshape(self.shape), width, periodic=False)
 
     def empty_modes(self, *leading: int) -> Array:
-        return empty_aligned((*leading, self.size), np.float64)
+        return np.empty((*leading, self.size))
 
     def to_modes(self, per_mode: Array) -> Array:
         """A real array in the public layout as a mode array."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastenkf._kernels import bases as kernels
-from fastenkf._support.arrays import Array, empty_aligned
+from fastenkf._support.arrays import Array
 from fastenkf.transforms import long_rows
 from fastenkf.transforms.basis import Basis, moving_average
 from fastenkf.transforms.fourier_tables import Kind, plan
@@ -184,7 +184,7 @@ class Fourier(_AxisByAxis):
         return _HalfSpectrum(reach, shape, places(self._own[inner:]), mirrored, mirrors)
 
     def empty_modes(self, *leading: int) -> Array:
-        return empty_aligned((*leading, self.size - self.pairs), complex)
+        return np.empty((*leading, self.size - self.pairs), complex)
 
     def to_modes(self, per_mode: Array) -> Array:
         # The error of a real field has equal variance in conjugate modes.

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -129,29 +129,33 @@ class WholeFields(Update):
             for layer in observed:
                 basis.forward(layer.forecast, layer.analysis, layer.mean, threads)
             z = {layer.key: layer.analysis for layer in observed}
-            solved = self._solutions(z)
-            if layers:
-                solutions = [solution for solution, _ in solved]
-                others = _SolvedFields(self._settings, basis.shape, solutions, threads)
-                others.update(layers.values())
-            for solution, between in solved:
-                own = list(dict.fromkeys(solution.observed))
-                if len(own) < len(solution.observed):
-                    between = between[[solution.observed.index(key) for key in own]]
-                gains, targets = times(between, solution.weights), [z[key] for key in own]
-                apply_gains(basis, gains, solution.z, targets, threads, solution.data, add=True)
+            self._correct(z, layers.values())
             for layer in observed:
                 basis.inverse(layer.analysis, layer.mean, threads)
+
+    def _correct(self, z: dict[LayerKey, Array], others: Collection[Layer]) -> None:
+        """Analyse the other layers, and then the observed ones' coefficients in place."""
+        basis, threads, solved = self._basis, self._threads, self._solutions(z)
+        if others:
+            solutions = [solution for solution, _ in solved]
+            _SolvedFields(self._settings, basis.shape, solutions, threads).update(others)
+        for solution, between in solved:
+            own = list(dict.fromkeys(solution.observed))
+            if len(own) < len(solution.observed):
+                between = between[[solution.observed.index(key) for key in own]]
+            gains, targets = times(between, solution.weights), [z[key] for key in own]
+            apply_gains(basis, gains, solution.z, targets, threads, solution.data, add=True)
 
     def _solutions(self, z: dict[LayerKey, Array]) -> list[tuple[_Solution, Array]]:
         """Each group's solution and its B."""
         basis, settings, solved, dfs = self._basis, self._settings, [], [0.0] * self._sets
         for group, key in self._groups:
             own = [z[source.layer.key] for source in group]
+            misfits = _misfits(basis, group, self._dtype)
             between, weights = basis.empty_modes(2, len(own), len(own))  # as one, for huge pages
             mode_covariances(basis, own, own, settings.smoothing, self._threads, between)
             weights, data, signal = solve_modes(
-                basis, between, weights, group, self._dtype, key, settings.center
+                basis, between, weights, group, misfits, key, settings.center
             )
             solved.append(
                 (_Solution([one.layer.key for one in group], own, weights, data), between)
@@ -232,27 +236,33 @@ def _analysing(layers: Sequence[Layer], dtype: np.dtype, threads: int) -> Iterat
         layer.finish(threads)
 
 
+def _misfits(basis: Basis, sources: Sequence[Source], dtype: np.dtype) -> Array:
+    """F(y − x̄), as `(sources, 1, size)`."""
+    coefficients = np.empty((len(sources), 1, basis.size), dtype)
+    for source, row in zip(sources, coefficients, strict=True):
+        # The members lost the mean as rounded to their precision, so the data must too.
+        row[0] = source.layer.mean
+        basis.forward(np.subtract(source.values, row, out=row), row)
+    return coefficients
+
+
 def solve_modes(
     basis: Basis,
     between: Array,
     weights: Array,
     sources: Sequence[Source],
-    dtype: np.dtype,
+    coefficients: Array,
     key: Array | None,
     center: bool,
 ) -> tuple[Array, Data, list[float]]:
     """From B: the weights that turn d_ab into gains, the data, and the degrees of freedom.
 
-    `weights` is an empty array like B.
+    `weights` is an empty array like B, and `coefficients` are the `_misfits`.
     """
     errors = [source.error for source in sources]
-    coefficients = np.empty((len(sources), 1, basis.size), dtype)
-    for b, (source, row) in enumerate(zip(sources, coefficients, strict=True)):
-        # The members lost the mean as rounded to their precision, so the data must too.
-        row[0] = source.layer.mean
-        basis.forward(np.subtract(source.values, row, out=row), row)
+    for b, error in enumerate(errors):
         weights[b, :b], weights[b, b + 1 :] = between[b, :b], between[b, b + 1 :]
-        np.add(between[b, b], source.error, out=weights[b, b])
+        np.add(between[b, b], error, out=weights[b, b])
     invert_modes(weights)
     dfs = np.einsum("abk,bak->a", between, weights).real
     if basis.pairs > 0:  # these modes stand for two
@@ -264,7 +274,7 @@ def solve_modes(
         weights, boost = _square_root(between, std)
         apply_gains(basis, boost, list(coefficients), list(coefficients))
     std = std if std.shape[1] == 1 else basis.per_coefficient(std)
-    data = Data(coefficients[:, 0], std.astype(dtype), key, center)
+    data = Data(coefficients[:, 0], std.astype(coefficients.dtype), key, center)
     return weights, data, dfs.tolist()
 
 
