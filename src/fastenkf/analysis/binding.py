@@ -108,6 +108,8 @@ def _layer_numbers(placed: Placed) -> Array | None:
         return seen.numbers if seen and seen.measure is None else None
     if variable.levels is None or seen is None or seen.layers is None:
         return None if variable.levels is None else np.resize(variable.levels, len(placed.coords))
+    if seen.measure is None and not seen.at_surface.any():
+        return seen.numbers
     found = np.interp(seen.layers, np.arange(variable.layers), variable.levels)
     return np.where(seen.at_surface, found, seen.numbers) if seen.measure is None else found
 

@@ -141,10 +141,11 @@ def _read_coords(given: Any, grid: Grid, status: Array) -> Array:
             f"coords has shape {coords.shape}, but {status.size} values on {grid} need {expected}"
         )
     coords = coords.reshape(expected)
-    drop(status, ~np.isfinite(coords).all(axis=1), Status.NO_POSITION)
+    if not np.isfinite(coords).all():
+        drop(status, ~np.isfinite(coords).all(axis=1), Status.NO_POSITION)
     if on_sphere(grid):
         drop(status, np.abs(coords[:, 0]) > 90.0001, Status.OUTSIDE)
-    return np.where(status[:, None] == 0, coords, 0.0)
+    return np.where(status[:, None] == 0, coords, 0.0) if status.any() else coords.copy()
 
 
 def _matrix(given: Any, variables: Sequence[Variable], count: int) -> Operator:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fastenkf._kernels.stencils import append_layer_rows
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.grid import Grid, axes_of
@@ -133,23 +134,16 @@ class Stations:
         stencil = self._stencil_of(slice(_ROWS_AT_ONCE))
         most = int(edges[-1]) * stencil.indices.shape[1]
         index = np.int32 if max(size, most) < 2**31 else np.int64
-        weights, indices, ends = (
-            np.empty(most),
-            np.empty(most, index),
-            np.zeros(edges[-1] + 1, index),
-        )
+        weights, indices = np.empty(most), np.empty(most, index)
+        ends = np.zeros(edges[-1] + 1, index)
         for start in range(0, self._count, _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
-            stencil, own = self._stencil_of(some) if start else stencil, counts[some]
-            inside[some], rows = stencil.inside, stencil.matrix(size)
-            if own.max() > 1:
-                rows = rows[np.repeat(np.arange(len(own)), own)]
-            numbers = np.arange(edges[start], edges[start] + rows.shape[0])
-            layers = np.repeat(first[some] - edges[:-1][some], own) + numbers
-            shifts = np.repeat(layers * self.variable.grid.size, np.diff(rows.indptr))
-            entries = slice(ends[numbers[0]], ends[numbers[0]] + rows.nnz)
-            weights[entries], indices[entries] = rows.data, rows.indices + shifts
-            ends[numbers[0] + 1 : numbers[-1] + 2] = rows.indptr[1:] + entries.start
+            nodes, shares, inside[some] = self._stencil_of(some) if start else stencil
+            append_layer_rows(
+                np.ascontiguousarray(nodes, np.int64), np.ascontiguousarray(shares, np.float64),
+                self.variable.grid.size, first[some].astype(np.int64),
+                counts[some].astype(np.int64), ends[edges[start] :], indices, weights,
+            )  # fmt: skip
         used = slice(ends[-1])
         return sparse.csr_matrix((weights[used], indices[used], ends), (edges[-1], size)), inside
 
@@ -159,21 +153,27 @@ class Stations:
 
     def mean_operator(self) -> Any:
         """The members' mean of `between.mix`, as a matrix. It uses `rows` up."""
-        rows, shares = self.rows, self._mean_shares()
-        for own, some, sizes in _pieces(rows):
-            rows.data[some] *= np.repeat(shares[own], sizes)
-        entries = rows.data, rows.indices, rows.indptr[self._edges()]
-        matrix = sparse.csr_matrix(entries, (len(self._counts), rows.shape[1]))
-        if not shares.all():
-            matrix.eliminate_zeros()
+        matrix = rows = self.rows
+        if rows.shape[0] > len(self._counts):  # some stations lie between layers
+            shares = self._mean_shares()
+            for own, some, sizes in _pieces(rows):
+                rows.data[some] *= np.repeat(shares[own], sizes)
+            entries = rows.data, rows.indices, rows.indptr[self._edges()]
+            matrix = sparse.csr_matrix(entries, (len(self._counts), rows.shape[1]))
+            if not shares.all():
+                matrix.eliminate_zeros()
         del self.rows, self.between, self._counts, self._stencil_of
         return matrix
 
     def _mean_shares(self) -> Array:
         (lower, upper, share, _), count = self.between, self.rows.shape[0]
-        shares = np.bincount(lower.ravel(), 1 - share.ravel(), count)
-        shares += np.bincount(upper.ravel(), share.ravel(), count)
-        return shares / len(share)
+        shares = np.zeros(count)
+        # No two stations have a row in common, so within one member no index repeats.
+        for own_lower, own_upper, own in zip(lower, upper, share, strict=True):
+            shares[own_lower] += 1 - own
+            shares[own_upper] += own
+        shares /= len(share)
+        return shares
 
     def _edges(self) -> Array:
         """A station's rows are consecutive."""
@@ -238,4 +238,4 @@ class Stations:
             )  # fmt: skip
         line = interpolate_line(own, np.where(np.isnan(numbers), own[0], numbers))
         lower, upper = line.indices[None, :, 0], line.indices[None, :, -1]
-        return Between(lower, upper, line.weights[None, :, -1], line.inside)
+        return Between(lower, upper, line.weights[None, :, -1].copy(), line.inside)

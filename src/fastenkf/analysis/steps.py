@@ -196,14 +196,16 @@ def run_prediction(
         if back is not None:
             (variable,) = observed.operator.columns
             predicted = treatments.scales[variable].inverse(back(predicted))
-        predictions.append(np.full((len(predicted), status.size), np.nan))
-        predictions[-1][:, status.ravel() == Status.USED] = predicted
+        if predicted.shape[1] < status.size:
+            predicted, usable = np.full((len(predicted), status.size), np.nan), predicted
+            predicted[:, status.ravel() == Status.USED] = usable
+        predictions.append(predicted)
     return predictions
 
 
 def _without_data(given: Observations) -> Observations:
     other: Any = {"spectrum" if isinstance(given, FieldObs) else "cov": None}
-    return replace(given, values=np.zeros(np.shape(given.values)), std=1.0, **other)
+    return replace(given, values=np.broadcast_to(0.0, np.shape(given.values)), std=1.0, **other)
 
 
 def _accept(bound: Sequence[Bound], settings: Settings) -> list[Observed]:

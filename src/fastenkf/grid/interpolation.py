@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastenkf._kernels import stencils
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.grid import Grid, axes_of, coordinate_count, on_sphere, periods_of
@@ -13,7 +14,6 @@ from fastenkf.grid.stencil import Stencil
 
 # Coordinates stored in single precision miss the edge of the grid by about this share.
 _ROUNDING = 3e-7
-_MANY = 1000
 
 
 def interpolate_grid(grid: Grid, coords: Array) -> Stencil:
@@ -70,22 +70,8 @@ def interpolate_line(axis: Array, at: Array, period: float = 0.0) -> Stencil:
     inside = (at >= nodes[0] - slack) & (at <= nodes[-1] + slack)
     if len(nodes) == 1:
         return Stencil(np.zeros((len(at), 1), np.int64), np.ones((len(at), 1)), inside)
-    left = _intervals(nodes, at)
-    gap = nodes[left + 1] - nodes[left]
-    share = np.clip((at - nodes[left]) / np.where(gap > 0, gap, 1.0), 0.0, 1.0)
-    return Stencil(
-        np.column_stack([order[left], order[left + 1]]), np.column_stack([1 - share, share]), inside
-    )
-
-
-def _intervals(nodes: Array, at: Array) -> Array:
-    """The last node that is not beyond each position, but never the very last."""
-    last, steps = len(nodes) - 2, np.diff(nodes)
-    if len(at) < _MANY or not 0 < steps.max() < 1.01 * steps.min():
-        return np.clip(np.searchsorted(nodes, at, side="right") - 1, 0, last)
-    # On a nearly even axis a division finds most, several times faster than a search.
-    with np.errstate(invalid="ignore"):
-        left = np.clip(((at - nodes[0]) / steps.mean()).astype(np.intp), 0, last)
-    missed = np.flatnonzero(~((nodes[left] <= at) & (at < nodes[1:][left])))
-    left[missed] = np.clip(np.searchsorted(nodes, at[missed], side="right") - 1, 0, last)
-    return left
+    indices, weights = np.empty((len(at), 2), np.int64), np.empty((len(at), 2))
+    if len(at):
+        at = np.ascontiguousarray(at, np.float64)
+        stencils.line(nodes.astype(np.float64, copy=False), order, at, indices, weights)
+    return Stencil(indices, weights, inside)
