@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -88,9 +88,10 @@ class Finishing:
     def diagnostics(
         self, counts: Counts, dfs: dict[int | None, float], done: Sequence[Done]
     ) -> Diagnostics:
-        solver, by_variable = Counter(counts), defaultdict(list)
+        solver, by_variable = dict(counts), defaultdict(list)
         for one in done:
-            solver.update(one.counts)
+            for what, count in one.counts.items():
+                solver[what] = solver.get(what, 0) + count
             for summary in one.summaries:
                 by_variable[summary.variable].append(summary)
         samples = {k: _joined([one.sample for one in by_variable[k]]) for k in self._columns}
@@ -104,17 +105,19 @@ class Finishing:
         for k, (observed, status, back) in enumerate(self._bound):
             if k in self._fields:
                 parts = [one.fields[k] for one in by_variable[self._fields[k].variable]]
-                after = Moments(*(_joined([(at, m[n]) for at, m in parts]) for n in range(2)))
+                after = parts[0][1]
+                if len(parts) > 1:
+                    after = Moments(*(_joined([(at, m[n]) for at, m in parts]) for n in range(2)))
             else:
                 predicted = observed.operator.predict(sample)
                 after = None if predicted is None else moments(predicted)
             reports.append(diagnose(observed, status, self._before[k], after, dfs.get(k), back))
-        before, after_ = (
-            {self._variables[k].name: _spread(own, when) for k, own in sorted(by_variable.items())}
-            for when in range(2)
-        )
+        before, after_ = {}, {}
+        for k, own in sorted(by_variable.items()):
+            name = self._variables[k].name
+            before[name], after_[name] = _spreads(own)
         maps = fill_maps(self._maps, [p for one in done for s in one.summaries for p in s.pieces])
-        return Diagnostics(tuple(reports), before, after_, dict(solver), _maps=maps)
+        return Diagnostics(tuple(reports), before, after_, solver, _maps=maps)
 
 
 def _joined(parts: Sequence[tuple[slice | Array, Array]]) -> Array:
@@ -128,6 +131,9 @@ def _joined(parts: Sequence[tuple[slice | Array, Array]]) -> Array:
     return whole
 
 
-def _spread(summaries: Sequence[_Summary], when: int) -> float:
-    total = sum(one.variances[when] for one in summaries)
-    return math.sqrt(total / max(1, sum(one.unmasked for one in summaries)))
+def _spreads(summaries: Sequence[_Summary]) -> tuple[float, float]:
+    before, after, count = 0.0, 0.0, 0
+    for one in summaries:
+        before, after = before + one.variances[0], after + one.variances[1]
+        count += one.unmasked
+    return math.sqrt(before / max(1, count)), math.sqrt(after / max(1, count))

@@ -83,7 +83,8 @@ def _add(part: xr.Dataset, variables: dict[Any, xr.Variable], path: Path) -> Non
         names[name] = new
     part = part.rename({old: new for old, new in names.items() if old != new})
     for name, one in part.variables.items():
-        attrs = {key: value for key, value in one.attrs.items() if key != "GRIB_missingValue"}
+        # "dtype" is a hint for xarray, and its older versions cannot open a file that holds it.
+        attrs = {k: v for k, v in one.attrs.items() if k not in ("GRIB_missingValue", "dtype")}
         if attrs.get("standard_name") == "unknown":
             del attrs["standard_name"]
         if "GRIB_paramId" in attrs:

@@ -80,7 +80,8 @@ class Destinations:
             yield self._scratch[option]
         except OSError as error:
             # HDF5 wraps the system's reason in lines of its own details.
-            reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror or error
+            number = error.errno or 0
+            reason = os.strerror(number) if number > 0 else error.strerror or error
             line = str(reason).partition("\n")[0]
             raise OSError(f"cannot write {self.paths[option]}: {line}") from None
 
