@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from running import STATIONS, direct, read_rows, refusal, small_ensemble, succeeded
+from running import STATIONS, direct, installed, read_rows, refusal, small_ensemble, succeeded
 
 import fastenkf as fe
 from fastenkf.cli.analyze.state import predictions
@@ -127,7 +127,7 @@ def test_grib_goes_in_and_netcdf_comes_out(groups):
     forecast, names = with_land()[["t", "u"]], [f"m{k}.grib2" for k in range(len(groups))]
     for name, members in zip(names, groups, strict=True):
         write_grib(name, forecast, members)
-    run = succeeded(direct(*names, *LOCAL, "--obs-map", "t=t", "-o", "out"))
+    run = succeeded((direct if len(names) > 1 else installed)(*names, *LOCAL, "-o", "out"))
     assert "at 2020-01-02 06:00:00" in run.out
     assert not run.err
     paths = [f"out/m{k}.nc" for k in range(4)] if len(names) > 1 else ["out"]

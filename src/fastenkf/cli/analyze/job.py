@@ -51,6 +51,8 @@ if TYPE_CHECKING:
 def run_job(arguments: Namespace) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
+        # xarray tries other packages' readers, which may need what `load` has hidden.
+        warnings.filterwarnings("ignore", "Engine .* loading failed", RuntimeWarning)
         concerns = _run(arguments)
     for concern in dict.fromkeys([*(str(warning.message) for warning in caught), *concerns]):
         print(f"fastenkf: WARNING: {concern}", file=sys.stderr)
