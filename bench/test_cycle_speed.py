@@ -18,13 +18,14 @@ def test_a_self_tuning_cycle_against_the_settings_that_it_finds(compare, network
     image[::step, ::step] = (runs[0] + rng.standard_normal(shape))[::step, ::step]
     forecast, seen = runs[1:], fe.FieldObs(image, 1.0)
     cycle = fe.Assimilation(fe.LETKF("auto"))
-    for _ in range(sized(5, 1)):
+    for _ in range(sized(12, 1)):
         cycle.analyze(forecast, seen)
-    last = cycle.history.isel(cycle=-1)
-    method, factor = fe.LETKF(last.radius.item()), last.inflation.item()
+
+    def fixed():
+        last = cycle._memory.records[-1]  # `history` would add its own time
+        fe.analyze(forecast, seen, fe.LETKF(last.radius), inflation=last.inflation)
+
     compare(
         f"A self-tuning cycle, 192×192, N = 40, {network} observed",
-        lambda: cycle.analyze(forecast, seen),
-        lambda: fe.analyze(forecast, seen, method, inflation=factor),
-        f"radius {method.radius:.3g} and inflation {factor:.3g}, fixed", "0.75×", rounds=4,
+        lambda: cycle.analyze(forecast, seen), fixed, "its last settings, fixed", "0.75×",
     )  # fmt: skip

@@ -32,7 +32,7 @@ _FORGETTING = 0.998
 # member, but not all that there are.
 _CONVINCING, _USUAL_PER_MEMBER, _USUAL_SHARE = 1.5, 3, 0.75
 _DOUBT_OF_ALL = 0.3  # the share of that preference, where the members could fit more
-_SMALL_NETWORK = 64  # observations; for more, that preference fades
+_SMALL_NETWORK = 64  # observations scored; for more, that preference fades
 _NEIGHBOURS = 2  # the radii on either side of the last that are scored
 _POINTS_PER_SCORED, _FEWEST_SCORED, _MOST_SCORED = 128, 256, 1024
 _SPACINGS_IN_GUESS = 10
@@ -120,7 +120,7 @@ class RadiusScores:
         )
         self._add(rungs[1:], between + ladder.coverage * (at - between))
         costs = [0.0]
-        convincing = _CONVINCING * min(1.0, _SMALL_NETWORK / len(ladder)) ** 0.5
+        convincing = _CONVINCING * min(1.0, _SMALL_NETWORK / squares.shape[1]) ** 0.5
         for rung, count in zip(rungs[1:], others[1:], strict=True):
             total, variance = self.rises[rung]
             doubt = 1.0 if count > _USUAL_PER_MEMBER * ladder.members else -1.0

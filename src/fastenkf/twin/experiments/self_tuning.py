@@ -71,11 +71,14 @@ def draw(tuned: dict[str, float], fixed: dict[str, Array], figure: Figure) -> No
     for row, (name, scores) in enumerate(fixed.items()):
         (others,) = axes.plot(scores / scores.min(), [row] * len(scores), "|", color="gray", ms=11)
         (own,) = axes.plot(tuned[name] / scores.min(), row, "o", color="C0")
-    ticks = [1, 1.15, 1.5, 2, 3, 5, 10, 20]
     axes.set(xscale="log", xlabel="RMSE over that of the best fixed setting")
+    ticks = [one for one in (1, 1.2, 1.5, 2, 3, 5, 10, 20) if one < axes.get_xlim()[1]]
     axes.set_xticks(ticks, [f"{one:g}" for one in ticks])
     axes.set_xticks([], minor=True)
     axes.set_yticks(range(len(fixed)), list(fixed))
-    axes.invert_yaxis()
+    axes.set_ylim(len(fixed) - 0.5, -0.5)
     axes.grid(alpha=0.25, axis="x")
-    axes.legend([own, others], ["self-tuned", "nine fixed settings"], loc="lower right")
+    axes.legend(
+        [own, others], ["self-tuned", "nine fixed settings"],
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False,
+    )  # fmt: skip
