@@ -7,7 +7,6 @@ of operations that the formula needs. A multiply-add counts as one, and so does 
 from itertools import islice
 
 import numpy as np
-import pyfftw
 import pytest
 from local_cases import Case
 from morphing_cases import smooth_map
@@ -37,23 +36,15 @@ def members():
 
 
 def test_the_spectral_filter(compare, members):
-    """The call reads the ensemble six times, writes it three times, and runs four FFT passes."""
-    tile = pyfftw.zeros_aligned((2, 16, 516), complex)[..., :512]
-    plan, image = pyfftw.FFTW(*tile, flags=["FFTW_ESTIMATE"]), fe.FieldObs(members[0], 1.0)
+    basis, image = fe.transforms.get("dct", members.shape[1:]), fe.FieldObs(members[0], 1.0)
 
     def ours():
         fe.analyze(members, image, fe.SpectralEnKF(), rng=0)
 
     def bare():
-        for _ in range(4 * members.size // (2 * 16 * 512)):
-            plan.execute()
-        out = members.copy()
-        for _ in range(2):
-            np.negative(out, out=out)
-        for _ in range(3):
-            out.max()
+        basis.inverse(basis.forward(members))
 
-    compare("Spectral, dct, whole call", ours, bare, "bare FFTW in cache, and the memory traffic")
+    compare("Spectral, dct, whole call", ours, bare, "its transforms, there and back")
 
 
 def test_the_moments(compare, members):
