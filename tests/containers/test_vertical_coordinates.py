@@ -51,6 +51,36 @@ def cdo():
     return data, a / 100 + b * data.ps, "hPa"
 
 
+def cdo_cut():
+    """Three of four levels, from the ground up."""
+    title = "hybrid level at layer midpoints"
+    data = base("lev", [4.0, 3, 2], long_name=title, units="level")
+    a, b = xr.DataArray([0, 1e4, 2e4], dims="lev"), xr.DataArray(-S, dims="lev")
+    data["hyam"] = ("nhym", [5e3, 2e4, 1e4, 0], {"units": "Pa"})
+    return data.assign(hybm=("nhym", [0, 0.1, 0.5, 0.9])), a / 100 + b * data.ps, "hPa"
+
+
+def ifs():
+    data, pressures, _ = cdo_cut()
+    lnsp = np.log(100 * data.ps).expand_dims(lev_2=[1.0], axis=1)
+    return data.drop_vars("ps").assign(lnsp=(lnsp.dims, lnsp.values)), pressures, "hPa"
+
+
+def cam_without_p0():
+    data, pressures, _ = cam()
+    return data.assign(hyam=("lev", [0, 0.1, 0.2])), pressures, "hPa"
+
+
+def fv3(in_attributes):
+    data = base("pfull", [200.0, 500, 850], units="mb", long_name="ref full pressure level")
+    a, b = np.array([1e4, 2e4, 1e4, 0]), np.array([0, 0.1, 0.6, 1])
+    faces = xr.DataArray(a / 100, dims="pfull") + xr.DataArray(b, dims="pfull") * data.ps
+    pressures = faces.diff("pfull") / np.log(faces).diff("pfull")
+    if in_attributes:
+        return data.rename(ps="pressfc").assign_attrs(ak=a, bk=b), pressures, "hPa"
+    return data.assign(pk=("phalf", a, {"units": "pascal"}), bk=("phalf", b)), pressures, "hPa"
+
+
 def sigma():
     data = cf("atmosphere_sigma_coordinate", "sigma: k ps: ps ptop: top", -S, top=50.0)
     return data, 50 + data.k * (data.ps - 50), "hPa"
@@ -64,6 +94,19 @@ def hybrid_height():
 def ocean_sigma():
     data = cf("ocean_sigma_coordinate", "sigma: k eta: zeta depth: h")
     return data, -data.zeta - data.k * (data.h + data.zeta), "m"
+
+
+def sigma_downwards():
+    data = cf("ocean_sigma_coordinate", "sigma: k eta: zeta depth: h", -S)
+    return data, -data.zeta + data.k * (data.h + data.zeta), "m"
+
+
+def double_sigma():
+    terms = "sigma: k depth: h z1: z1 z2: z2 a: a href: href k_c: kc"
+    constants = {"z1": 60.0, "z2": 40.0, "a": 0.1, "href": 250.0, "kc": 1}
+    data = cf("ocean_double_sigma_coordinate", terms, [0.5, 1.3, 1.9], **constants)
+    f = 50 + 10 * np.tanh(0.01 * (data.h - 250))
+    return data, xr.where(data.k < 1, data.k * f, f + (data.k - 1) * (data.h - f)), "m"
 
 
 def ocean_s():
@@ -116,6 +159,8 @@ CASES = [
     hybrid(), cam(), cdo(), sigma(), hybrid_height(), ocean_sigma(), ocean_s(), generic(1),
     generic(2), roms(1), roms(2), field("pres", "hPa"), field("zz", "m", standard_name="altitude"),
     field("depth", "m"), field("z", "m**2 s**-2", standard_name="geopotential"), faces(),
+    cdo_cut(), ifs(), cam_without_p0(), fv3(False), fv3(True), sigma_downwards(), double_sigma(),
+    field("z_mc", "m", standard_name="geometric_height_at_full_level_center"),
 ]  # fmt: skip
 
 

@@ -75,6 +75,7 @@ def placing_names(dataset: xr.Dataset) -> list[Hashable]:
         name
         for name, variable in dataset.variables.items()
         if is_mapping(variable)
+        or (roles[name] == "level" and variable.ndim == 2 and variable.dims[0] == name)  # FVCOM
         or (
             variable.dtype.kind in "fiu"
             and (variable.dims == (name,) or variable.ndim <= most_dims.get(roles[name], -1))

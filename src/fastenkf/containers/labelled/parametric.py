@@ -31,6 +31,18 @@ def hybrid_pressure(b: Array, ps: Array, ap: Any = 0.0, a: Any = 0.0, p0: Any = 
     return ap + a * p0 + b * ps
 
 
+def hybrid_without_p0(a: Array, b: Array, ps: Array, unit: float) -> Array:
+    """An `a` without units is a share of 1000 hPa if it stays below 1, and else is in `unit`."""
+    return a * (1e5 if np.nanmax(a) <= 1 else unit) + b * ps
+
+
+def hybrid_of_faces(ap: Array, b: Array, ps: Array) -> Array:
+    """FV3's layers lie at the logarithmic mean of the pressures above and below them."""
+    faces = ap + b * ps
+    upper, lower = faces[..., :-1, :], faces[..., 1:, :]
+    return np.where(upper * lower > 0, (lower - upper) / np.log(lower / upper), (upper + lower) / 2)
+
+
 def hybrid_height(a: Array, b: Any = 0.0, orog: Any = 0.0) -> Array:
     return a + b * orog
 
@@ -40,7 +52,17 @@ def sleve(a: Array, ztop: Array, b1: Array, zsurf1: Array, b2: Array, zsurf2: Ar
 
 
 def ocean_sigma(sigma: Array, depth: Array, eta: Any = 0.0) -> Array:
-    return eta + sigma * (depth + eta)
+    return eta - np.abs(sigma) * (depth + eta)  # some models count it from 0 to 1
+
+
+def ocean_double_sigma(
+    sigma: Array, depth: Array, z1: Array, z2: Array, a: Array, href: Array
+) -> Array:
+    """Sigma runs from 0 at the surface, through 1 between the two stacks, to 2 at the floor."""
+    sigma, depth, z1, z2, href = map(np.abs, (sigma, depth, z1, z2, href))
+    slope = 2 * a / np.where(z1 == z2, 1, z1 - z2)
+    between = (z1 + z2) / 2 + (z1 - z2) / 2 * np.tanh(slope * (depth - href))
+    return -np.where(sigma <= 1, sigma * between, between + (sigma - 1) * (depth - between))
 
 
 def ocean_s(
@@ -77,6 +99,8 @@ FORMULAS: dict[str, tuple[Kind, Callable[..., Array], str]] = {
     "atmosphere_hybrid_height_coordinate": ("length", hybrid_height, "a orog"),
     "atmosphere_sleve_coordinate": ("length", sleve, "ztop zsurf1 zsurf2"),
     "ocean_sigma_coordinate": ("length", ocean_sigma, "depth eta"),
+    "ocean_sigma/general_coordinate": ("length", ocean_sigma, "depth eta"),  # FVCOM
+    "ocean_double_sigma_coordinate": ("length", ocean_double_sigma, "depth z1 z2 href"),
     "ocean_s_coordinate": ("length", ocean_s, "depth depth_c eta"),
     "ocean_s_coordinate_g1": ("length", ocean_s_g1, "depth depth_c eta"),
     "ocean_s_coordinate_g2": ("length", ocean_s_g2, "depth depth_c eta"),

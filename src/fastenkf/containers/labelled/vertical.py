@@ -20,7 +20,13 @@ from fastenkf.containers.conventions import Recipe
 from fastenkf.containers.known_models import conventions_of
 from fastenkf.containers.labelled import parametric
 from fastenkf.containers.labelled.parametric import restagger
-from fastenkf.containers.labelled.roles import all_roles, role_of, stored_attrs, units_of
+from fastenkf.containers.labelled.roles import (
+    all_roles,
+    role_of,
+    stored_attrs,
+    units_along,
+    units_of,
+)
 from fastenkf.grid.formulas import itself
 from fastenkf.grid.levels import Measure
 
@@ -28,10 +34,12 @@ _GRAVITY = 9.80665
 # Patterns for the standard name, else for the name, of a field that holds levels.
 _PRESSURES = r"air_pressure|sea_water_pressure\w*", r"p|pres|press|pressure|pfull|p3d|pmid"
 _HEIGHTS = (
-    r"altitude|height(_above_\w+)?|geopotential(_height)?",
+    r"altitude|height(_above_\w+)?|geopotential(_height)?|geometric_height\w*",
     r"z|zg|z3|gh|hhl|height|altitude|z_(rho|w|mc|ifc)|zgrid|zmid|zcoor",
 )
 _DEPTHS = r"depth(_below_\w+)?", r"g?depth?[tuvw]?(_\w+)?"
+_NOMINAL = r"hybrid|model.level.number|generalized.height|\b(ref|approx) (full|half)\b.* pressure"
+_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 
 
 class Described(NamedTuple):
@@ -89,20 +97,37 @@ def _positive(variable: xr.Variable) -> str | None:
 
 def _is_nominal(variable: xr.Variable) -> bool:
     meaning, title = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    is_named_so = re.search("hybrid|model.level.number", f"{meaning} {title}".lower())
+    is_named_so = re.search(_NOMINAL, f"{meaning} {title}".lower())
     return meaning in parametric.FORMULAS or bool(is_named_so)
 
 
 def _is_parametric(variable: xr.Variable) -> bool:
-    return variable.ndim == 1 and str(variable.attrs.get("standard_name")) in parametric.FORMULAS
+    """FVCOM's coordinate has the nodes as a second dimension."""
+    is_named_so = str(variable.attrs.get("standard_name")) in parametric.FORMULAS
+    return is_named_so and variable.ndim in (1, 2)
 
 
 def _from_formula_terms(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
-    for variable in dataset.variables.values():
-        if variable.dims == (dim,) and _is_parametric(variable):
+    for own, variable in dataset.variables.items():
+        if (variable.dims == (dim,) or own == dim) and _is_parametric(variable):
             text = str(stored_attrs(variable).get("formula_terms", ""))
             terms = {key.lower(): name for key, name in re.findall(r"(\w+)\s*:\s*(\S+)", text)}
-            yield from _parametric(dataset, variable.attrs["standard_name"], terms)
+            for recipe in _parametric(dataset, variable.attrs["standard_name"], terms):
+                yield _at_level_numbers(dataset, dim, recipe)
+
+
+def _at_level_numbers(dataset: xr.Dataset, dim: Hashable, recipe: Recipe) -> Recipe:
+    """CDO keeps all coefficients on a dimension that the coordinate counts from 1."""
+    b, own = dataset.variables.get(recipe.terms.get("b")), dataset.variables.get(dim)
+    if b is None or own is None or dim in b.dims or not b.ndim:
+        return recipe
+    if not np.isin(own.values, np.arange(max(b.shape)) + 1).all():
+        return recipe
+    return replace(recipe, function=partial(_layers, recipe.function, own.values.astype(int) - 1))
+
+
+def _layers(function: Callable[..., Array], layers: Array, **terms: Array) -> Array:
+    return function(**terms)[..., layers, :]
 
 
 def _parametric(
@@ -113,8 +138,11 @@ def _parametric(
     terms = {key: name for key, name in terms.items() if key in wanted}
     if terms.get("eta") not in dataset.variables:
         terms.pop("eta", None)  # a sea at rest, which is near enough
-    if function is parametric.hybrid_pressure and "a" in terms and "p0" not in terms:
-        terms["ap"] = terms.pop("a")
+    lacks_p0 = standard_name == _HYBRID and terms.get("p0") not in dataset.variables
+    if lacks_p0 and "a" in terms:
+        terms.pop("p0", None)
+        if Measure.known(units_along(dataset, terms["a"])):
+            terms["ap"] = terms.pop("a")
     if any(p.default is p.empty and key not in {*terms, *constants} for key, p in wanted.items()):
         return
     units = {
@@ -125,6 +153,8 @@ def _parametric(
     # A term without units has those of the first that states any.
     usual = next((one for one in units.values() if one), Measure())
     factors = {key: (one or usual).unit for key, one in units.items()}
+    if lacks_p0 and "a" in terms and "ap" not in terms:
+        function, constants = parametric.hybrid_without_p0, {"unit": usual.unit}
     function = partial(function, **constants)
     if standard_name.startswith("ocean"):
         yield Recipe(Measure(kind, 1.0, "down"), partial(_negated, function), terms, factors)
@@ -162,18 +192,50 @@ def _from_roms(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
 def _from_cam(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
     """The coefficients as CAM and CDO name them, without `formula_terms`."""
     variables = dataset.variables
-    is_hybrid = dim in variables and _is_nominal(variables[dim])
-    for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
+    own = variables.get(dim)
+    is_hybrid = own is not None and _is_nominal(own)
+    title = "" if own is None else str(own.attrs.get("long_name"))
+    ps = next((name for name in ("PS", "ps", "aps", "sp", "lnsp") if name in variables), "PS")
+    for a, b, place in (("hyam", "hybm", "layer midpoints"), ("hyai", "hybi", "layer interfaces")):
         if a not in variables:
             continue
         # CDO gives the coefficients a dimension of their own.
-        if dim in variables[a].dims or (
-            is_hybrid and variables[a].shape[-1:] == variables[dim].shape
-        ):
-            ps = next((name for name in ("PS", "ps", "aps", "sp") if name in variables), "PS")
+        is_whole = variables[a].shape[-1:] == (dataset.sizes[dim],)
+        is_counted = place in title and units_along(dataset, dim) == "level"
+        if dim in variables[a].dims or (is_hybrid and (is_whole or is_counted)):
             terms = {"b": b, "ps": ps}
             terms |= {"ap": a} if Measure.known(units_of(variables[a])) else {"a": a, "p0": "P0"}
-            yield from _parametric(dataset, "atmosphere_hybrid_sigma_pressure_coordinate", terms)
+            for recipe in _parametric(dataset, _HYBRID, terms):
+                if ps == "lnsp":
+                    function = partial(_of_logarithm, recipe.function)
+                    recipe = replace(recipe, function=function, factors={**recipe.factors, "ps": 1})
+                yield _at_level_numbers(dataset, dim, recipe)
+
+
+def _of_logarithm(function: Callable[..., Array], ps: Array, **terms: Array) -> Array:
+    """The IFS stores ln(ps / Pa) on one of its levels."""
+    return function(ps=np.exp(np.fmax.reduce(ps, axis=-2, keepdims=True)), **terms)
+
+
+def _from_fv3(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
+    """GFDL's models and the UFS, whose coefficients are of the faces and may be attributes."""
+    variables, attrs, faces = dataset.variables, dataset.attrs, dataset.sizes[dim] + 1
+    if dim != "pfull" or dim not in variables or not _is_nominal(variables[dim]):
+        return
+    ps = next((name for name in ("ps", "pressfc") if name in variables), "ps")
+    terms: dict[str, Hashable] = {"ps": ps}
+    constants = {}
+    for key, name in {"ap": "ak" if "ak" in {*variables, *attrs} else "pk", "b": "bk"}.items():
+        if name not in variables and np.size(attrs.get(name, ())) == faces:
+            constants[key] = np.reshape(attrs[name], (-1, 1)).astype(np.float64)
+        elif name in variables and faces not in variables[name].shape:
+            return
+        else:
+            terms[key] = name
+    units = {key: Measure.known(units_along(dataset, name)) for key, name in terms.items()}
+    factors = {key: one.unit for key, one in units.items() if one}
+    function = partial(parametric.hybrid_of_faces, **constants)
+    yield Recipe(Measure("pressure", 1.0, "up"), function, terms, factors)
 
 
 def _from_fields(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
@@ -223,4 +285,4 @@ def _from_conventions(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
     return conventions_of(dataset).recipes(dim)
 
 
-_FINDERS = (_from_conventions, _from_formula_terms, _from_roms, _from_cam, _from_fields)
+_FINDERS = (_from_conventions, _from_formula_terms, _from_roms, _from_cam, _from_fv3, _from_fields)
