@@ -167,6 +167,7 @@ MAPS = {
 }  # fmt: skip
 
 
+@pytest.mark.filterwarnings("ignore:west_east runs westwards")
 @pytest.mark.parametrize("told", ["projection", "sines", "zero sines", "nothing"])
 @pytest.mark.parametrize("kind", MAPS)
 def test_winds_are_turned_from_the_grid_to_east_and_north(members, kind, told):
@@ -189,6 +190,18 @@ def test_winds_are_turned_from_the_grid_to_east_and_north(members, kind, told):
     east, north = (predict(run, f"{way}ward_wind", 2) for way in ("east", "north"))
     assert_allclose(east, u * np.sin(bearing) - v * np.cos(bearing), atol=0.01)
     assert_allclose(north, u * np.cos(bearing) + v * np.sin(bearing), atol=0.01)
+
+
+@pytest.mark.parametrize("axis", PLANE)
+def test_winds_keep_their_sign_on_a_reversed_axis_without_attributes(members, axis):
+    run = members.drop_vars(["COSALPHA", "SINALPHA"], errors="ignore")
+    run.attrs = {}
+    flipped = run.isel({axis: slice(None, None, -1), f"{axis}_stag": slice(None, None, -1)})
+    place = np.reshape(wrf_runs.positions([2], [2.3]), (1, 2))
+    for name in ("eastward_wind", "northward_wind"):
+        given = fe.PointObs(place, [0.0], 1.0, variable=name, level=2)
+        assert_allclose(fe.predict(flipped, given), fe.predict(run, given).astype(float), atol=1e-4)
+        assert np.abs(fe.predict(run, given)).min() > 0.01
 
 
 def test_under_the_lowest_level_come_the_surface_values_and_then_nothing(members):

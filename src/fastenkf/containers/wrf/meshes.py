@@ -6,6 +6,7 @@ cell more, so its last r rows and columns are unused.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import xarray as xr
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.grid import Grid, on_sphere, to_latlon, unit_vectors
+from fastenkf.grid.angles import angle_from_east
 
 CENTRES = ("south_north", "west_east")
 ROTATION = ("COSALPHA", "SINALPHA")
@@ -52,12 +54,17 @@ def rotation(
         cone = 1.0 if projection == _POLAR else _cone(first, second)
         west = (float(attrs["STAND_LON"]) - positions[..., 1] + 180) % 360 - 180
         return np.radians(west) * np.copysign(cone, first)
-    along = np.gradient(unit_vectors(positions), axis=dims.index("west_east"))
-    along = np.moveaxis(along, -1, 0)
-    lat, lon = np.moveaxis(np.radians(positions), -1, 0)
-    east = np.cos(lon) * along[1] - np.sin(lon) * along[0]
-    outward = np.cos(lon) * along[0] + np.sin(lon) * along[1]
-    return np.arctan2(np.cos(lat) * along[2] - np.sin(lat) * outward, east)
+    y, x = (angle_from_east(positions, dims.index(dim)) for dim in CENTRES)
+    if np.cos(x).mean() >= 0:
+        return x
+    if np.sin(y - x).mean() < 0:  # WRF's axes are right-handed, so this one has been reversed
+        return x + np.pi
+    warnings.warn(
+        "west_east runs westwards, and U is taken to blow that way; if both axes were reversed, "
+        "keep COSALPHA and SINALPHA or the global attributes with the fields",
+        stacklevel=2,
+    )
+    return x
 
 
 def _cone(first: float, second: float) -> float:
