@@ -4,6 +4,7 @@
 import numpy as np
 import pytest
 import wrf_runs
+import xarray as xr
 from numpy.testing import assert_allclose
 from observation_cases import read, saved, three_members, usable  # noqa: F401
 from running import direct, read_rows, succeeded
@@ -12,6 +13,7 @@ import fastenkf as fe
 
 PASCALS = {"plev": ("plev", [1e5, 85e3, 5e4], {"units": "Pa"})}
 HEIGHTS = {"z": ("z", [-5.0, -50.0, -500.0], {"units": "m", "positive": "up"})}
+CENTIMETRES = {"z_t": ("z_t", [500.0, 5e3, 5e4], {"units": "centimeters", "positive": "down"})}
 NUMBERS = {"level": ("level", np.arange(1.0, 138), {"standard_name": "model_level_number"})}
 WRF = wrf_runs.members(2)
 LAT, LON = (float(one[0, 0]) for one in wrf_runs.positions([2], [2]))
@@ -58,6 +60,8 @@ def for_wrf(read, header, *rows, **options):
         (HEIGHTS, "z", -50, -50),
         ({"depth": [5.0, 50.0]}, "depth", 50, 50),
         (NUMBERS, "level", 100, 100),
+        (CENTIMETRES, "depth (m)", 50, 5e3),
+        (CENTIMETRES, "depth", 5e3, 5e3),
     ],
 )
 def test_levels_become_values_of_the_layer_coordinate(read, levels, column, given, expected):
@@ -72,6 +76,7 @@ def test_levels_become_values_of_the_layer_coordinate(read, levels, column, give
         (three_members(levels=NUMBERS), row("pressure", 100), "'pressure' is none"),
         (three_members(levels=NUMBERS), row("level", "surface"), "--obs-level"),
         (terrain_following(), row("level", 100), "--obs-units level=m"),
+        (three_members(levels=CENTIMETRES), row("depth", 50), "--obs-units depth=m"),
         (
             three_members(levels={"plev": ("plev", [85e3, 1e3, 100], {"units": "Pa"})}),
             row("level", 850),
@@ -184,3 +189,63 @@ def test_an_elevation_is_observed_if_the_forecast_has_one(read):
 def test_a_column_may_be_filled_only_at_the_surface(read):
     found = for_wrf(read, "level (hPa),T (K),psfc (Pa)", "500,250,", "sfc,290,99000")
     assert [values for *_, values in found] == [[250], [290], [99000]]
+
+
+def test_fvcom_has_a_sigma_for_each_node(tmp_path):
+    members = terrain_following().stack(node=["lat", "lon"]).reset_index("node").drop_vars("s")
+    terms = {
+        "standard_name": "ocean_sigma/general_coordinate",
+        "formula_terms": "sigma: siglay eta: zeta depth: h",
+        "positive": "up",
+    }
+    sigma = np.outer([-0.9, -0.5, -0.1], np.ones(30))
+    members = members.rename(s="siglay").assign_coords(siglay=(("siglay", "node"), sigma, terms))
+    paths = [saved(members.isel(member=k), tmp_path / f"{k}.nc") for k in range(3)]
+    table = saved(row("depth", 60), tmp_path / "table.csv")
+    for forecast in (members, paths):
+        (given,) = fe.io.read_observations(table, forecast, std=1.0)
+        assert_allclose(fe.predict(members, given).ravel(), [283.5, 284.5, 285.5])
+
+
+def test_casts_that_count_each_variable_apart(read):
+    """As the World Ocean Database does. The first cast has no temperatures."""
+    variables = {
+        "lat": ("casts", [41.0, 42, 43]),
+        "lon": ("casts", [6.0, 7, 8]),
+        "t": ("t_obs", [281.0, 282, 283]),
+        "t_row_size": ("casts", [0, 2, 1], {"sample_dimension": "t_obs"}),
+        "z": ("z_obs", [7.0, 10, 20, 30], {"units": "m", "positive": "down"}),
+        "z_row_size": ("casts", [1, 2, 1], {"sample_dimension": "z_obs"}),
+    }
+    forecast = three_members(levels=HEIGHTS)
+    (found,) = read(xr.Dataset(variables), forecast=forecast)
+    given = found.observations
+    assert_allclose(given.values, [np.nan, 281, 282, 283])
+    assert_allclose(given.level, [-7, -10, -20, -30])
+    assert_allclose(given.coords[:, 0], [41, 42, 42, 43])
+    variables["t_row_size"] = ("casts", [1, 1, 1], {"sample_dimension": "t_obs"})
+    with pytest.raises(fe.InputError, match="counts other samples"):
+        read(xr.Dataset(variables), forecast=forecast)
+
+
+@pytest.mark.parametrize(
+    ("turn", "name", "attrs", "is_noted"),
+    [
+        (30, "u", {}, True),
+        (0, "u", {}, False),
+        (30, "t", {}, False),
+        (30, "u", {"standard_name": "eastward_wind"}, False),
+        (30, "u", {"standard_name": "eastward_wind", "GRIB_uvRelativeToGrid": 1}, True),
+        (30, "flow", {"standard_name": "sea_water_x_velocity"}, True),
+    ],
+)
+def test_components_along_a_turned_grid_are_noted(read, turn, name, attrs, is_noted):
+    j, i = np.mgrid[-2:3, -2:4]
+    places = (i + 1j * j) * np.exp(1j * np.radians(turn))
+    members = three_members(0.0, name, units="m s-1", **attrs).drop_vars(["lat", "lon"])
+    members = members.rename(lat="eta", lon="xi").assign_coords(
+        lat=(("eta", "xi"), places.imag), lon=(("eta", "xi"), places.real)
+    )
+    read(f"lat,lon,{name}\n0,0,1\n", forecast=members)
+    assert any("turned by up to 30 degrees" in note for note in read.notes) == is_noted
+    assert len(read.notes) == is_noted

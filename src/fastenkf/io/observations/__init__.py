@@ -20,6 +20,7 @@ import xarray as xr
 from fastenkf._support.errors import InputError
 from fastenkf.grid import on_sphere
 from fastenkf.io.ensemble import check_distinct
+from fastenkf.io.observations.components import notes_on_components
 from fastenkf.io.observations.forecast import Forecast
 from fastenkf.io.observations.formats import read_parts
 from fastenkf.io.observations.formats.source import open_source
@@ -143,6 +144,8 @@ class _Reader:
         reader = StationReader(table, self.vocabulary, self.options, self.range_of, date)
         sets = reader.read()
         self.placing.update(column.name for column, role in reader.columns.roles.items() if role)
+        for one in sets if not self.vocabulary.conventions.quantities else ():
+            table.notes.extend(notes_on_components(self.forecast.template, one))
         self.unpredicted += table.unpredicted
         self.ends += table.ends
         self.observed.update(filter(self.vocabulary.is_computed, self.names))

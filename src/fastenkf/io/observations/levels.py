@@ -239,6 +239,8 @@ class TableLevels:
                 positive = "up"
             if not stated and folded(source.column.name) == folded(str(layout.level_name)):
                 positive = positive if source.kind == "depth" else None
+            if own and not stated:
+                self._refuse_metres(source, layout, own, numbers)
             return Measure("length", (stated or own or Measure()).unit, positive)
         if stated:
             return stated
@@ -248,6 +250,18 @@ class TableLevels:
         units = "dbar" if self.vocabulary.meanings.is_ocean else units
         self._note(f"{source.column.header!r} states no units, and is taken to be in {units}")
         return Measure.read(units, "")
+
+    def _refuse_metres(self, source: _Source, layout: Layout, own: Measure, numbers: Array) -> None:
+        """Bare depths may well be in metres where the forecast counts centimetres, as POP does."""
+        name, most = source.column.name, np.abs(numbers).max(initial=0)
+        if own.unit >= 1 or layout.levels is None or folded(name) == folded(str(layout.level_name)):
+            return
+        if 0 < most <= 2 * np.abs(layout.levels).max() * own.unit:
+            units = units_along(self.vocabulary.forecast, layout.level_name)
+            raise InputError(
+                f"{self.table.path}: {name!r} states no units, and {most:g} may be in m or, as the "
+                f"forecast's levels are, in {units}; say which with --obs-units {name}=m"
+            )
 
     def _slip(self, source: _Source, layout: Layout, numbers: Array) -> float:
         """The factor for bare pressures in hPa where the forecast's are in Pa, or the reverse."""
@@ -281,6 +295,8 @@ class TableLevels:
             depths = np.abs(numbers) * plain.unit / (1.0 if plain.kind == "length" else 1e4)
         elif source.kind == "depth":
             depths = np.abs(numbers)
+        if layout.vertical.is_nominal and not own and source.family != "index":
+            self._note(f"{column.header!r} is taken as the model's level, not as a {source.kind}")
         if not plain and layout.level_kinds and layout.levels is not None and len(numbers):
             usual = "hPa" if "pressure" in layout.level_kinds else "m"
             advice = f"if they are true levels, say so with --obs-units {column.name}={usual}"

@@ -11,7 +11,7 @@ import xarray as xr
 from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError
 from fastenkf.containers.labelled.roles import role_of
-from fastenkf.io.netcdf import unpacked
+from fastenkf.io.netcdf import plain_attrs, unpacked
 from fastenkf.io.observations.formats.source import Source
 from fastenkf.io.observations.table import check_rows
 
@@ -36,6 +36,7 @@ def _with_station_dim(stored: xr.Dataset) -> xr.Dataset:
 
 def _without_ragged_arrays(stored: xr.Dataset, path: Path) -> xr.Dataset:
     """With what belongs to a station or a profile repeated at each of its samples."""
+    stored = _with_one_sample_dim(stored, path)
     # Profiles name their station by an index, and count their own samples.
     for key in ("instance_dimension", "sample_dimension"):
         for name in [name for name, one in stored.variables.items() if key in one.attrs]:
@@ -54,6 +55,38 @@ def _without_ragged_arrays(stored: xr.Dataset, path: Path) -> xr.Dataset:
             owners = owners_of(unpacked(link).values, stored.sizes[other], what)
             stored = _spread(stored.drop_vars([name]), instances, samples, owners)
     return stored
+
+
+def _with_one_sample_dim(stored: xr.Dataset, path: Path) -> xr.Dataset:
+    """The World Ocean Database counts each variable apart: a cast has all its samples or none."""
+    links = {
+        name: other
+        for name, one in stored.variables.items()
+        if one.ndim == 1 and one.dtype.kind in "fiu"
+        if (other := str(one.attrs.get("sample_dimension")).strip()) in stored.dims
+        if any(other in v.dims and v.dtype.kind in "fiu" for v in stored.variables.values())
+    }
+    if len(set(links.values())) < 2 or len({stored.variables[name].dims for name in links}) > 1:
+        return stored
+    counts, owners = {}, {}
+    for name, dim in links.items():
+        check_rows(path, max(stored.sizes[dim], stored.variables[name].size))
+        counts[name] = np.nan_to_num(unpacked(stored.variables[name]).values)
+        owners[name] = _contiguous(counts[name], stored.sizes[dim], f"{path}: {name!r}")
+    fullest = max(links, key=lambda name: len(owners[name]))
+    samples = links.pop(fullest)
+    variables = {name: one for name, one in stored.variables.items() if name not in links}
+    for name, dim in links.items():
+        if ((counts[name] != counts[fullest]) & (counts[name] != 0)).any():
+            raise InputError(f"{path}: {name!r} counts other samples than {fullest!r}")
+        rows = np.flatnonzero(counts[name][owners[fullest]])
+        for key, one in stored.variables.items():
+            if one.dims == (dim,) and one.dtype.kind in "fiu":
+                own = unpacked(one)
+                values = np.full(stored.sizes[samples], np.nan, np.result_type(own, np.float32))
+                values[rows] = own.values[: len(rows)]
+                variables[key] = xr.Variable([samples], values, plain_attrs(one))
+    return xr.Dataset(variables, attrs=stored.attrs)
 
 
 def _indexed(index: Array, instances: int, what: str) -> Array:
