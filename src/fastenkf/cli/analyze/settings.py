@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--inflation", action="append", default=[], type=_inflation,
         metavar="[NAME=]FACTOR|auto|rtps=W|rtpp=W",
         help="multiply the forecast deviations, or relax to the prior spread or perturbations; "
-        "several combine (default: auto with --memory, else none)")
+        "several kinds combine (default: auto with --memory, else none)")
     add("--bounds", action="append", default=[], type=named(_range), metavar="[NAME=]LOW:HIGH",
         help="limits on the analysis, such as rain=0:")
     add("--log", action="extend", default=[], type=name_list, metavar="A,B",
@@ -47,7 +47,8 @@ def analysis_keywords(arguments: argparse.Namespace, fields: Collection[str]) ->
     for name, own in arguments.inflation:
         if "auto" in own and not arguments.memory:
             raise InputError("--inflation auto is learnt over many runs, so it needs --memory FILE")
-        steps[name] += own
+        kinds = set(map(_kind, own))
+        steps[name] = [one for one in steps[name] if _kind(one) not in kinds] + own
 
     def by_name(given: dict[str, Any]) -> dict[str, Any]:
         chosen = {name: given.get(name, given.get("")) for name in fields}
@@ -59,6 +60,11 @@ def analysis_keywords(arguments: argparse.Namespace, fields: Collection[str]) ->
         "bounds": by_name(dict(arguments.bounds)), "qc": arguments.qc, "failed": arguments.failed,
         "log": [name for name in arguments.log if name in (*fields, *arguments.parameters)],
     }  # fmt: skip
+
+
+def _kind(step: Any) -> type:
+    """A later flag replaces an earlier one of the same kind."""
+    return float if step == "auto" else type(step)
 
 
 def _range(text: str) -> tuple[float | None, float | None]:
