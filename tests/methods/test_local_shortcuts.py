@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.array as da
 import numpy as np
 import pytest
 from local_problems import FILTERS, InBlocks, Problem
@@ -182,6 +181,7 @@ def test_deep_masked_states_of_mixed_types_get_the_plain_formula(simd, rng, mesh
 @pytest.mark.parametrize("settings", [{}, {"stride": 3}, {"stride": 3, "vertical_radius": 2}])
 @pytest.mark.parametrize("kind", ["channel", "curvilinear"])
 def test_the_result_does_not_depend_on_the_blocks(rng, kind, settings):
+    da = pytest.importorskip("dask.array")
     grid, radius, _ = GRIDS[kind]
     problem = Problem(rng, grid, layers=4, count=5)
     problem.x[:, 0, :9] = problem.x[:, 2, 5:30] = np.nan
