@@ -1,6 +1,5 @@
 """Radii per observation set, levels per point, and the radius that is chosen."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import transform_formulas as plain
@@ -72,6 +71,7 @@ def test_images_and_profiles_have_their_own_vertical_radii(
 
 
 def test_a_stride_follows_levels_that_differ_between_the_points(rng):
+    da = pytest.importorskip("dask.array")
     problem = Problem(rng, fe.Grid((13, 14)), members=7, layers=5, count=60)
     problem.levels /= 4
     depths = np.arange(5.0)[:, None, None] * rng.uniform(0.7, 1.3, (13, 14))
@@ -145,21 +145,31 @@ def test_a_radius_is_scored_by_leaving_each_observation_out(simd, rng, ladders, 
         np.mean(misfit_without_itself(problem, np.repeat([own or one, one], 30))[rest] ** 2)
         for one in ladder.radii
     ]
-    assert_allclose(ladder.scores(ladder.radii), expected, rtol=1e-4)
+    between, at, _ = (one.mean(axis=-1) for one in ladder.trials(ladder.radii, 99, 0))
+    assert_allclose(between, expected, rtol=1e-4)
     assert_allclose(ladder.radii[1:] / ladder.radii[:-1], 1.4)
-    assert problem.result.diagnostics.radius == ladder.radii[np.argmin(expected)]
+    scores = (1 - ladder.coverage) * between + ladder.coverage * at
+    assert problem.result.diagnostics.radius == ladder.radii[np.argmin(scores)]
 
 
-def test_a_trial_gives_the_variance_that_the_other_observations_leave(rng, ladders):
+def test_a_trial_estimates_the_error_at_the_observations_from_the_gain(rng, ladders):
+    """Stein's estimate is the squared residual, plus twice an observation's weight on itself."""
     members, values = rng.normal(size=(6, 12)), rng.normal(size=12)
     fe.analyze(members, fe.FieldObs(values, 0.5), fe.LETKF("auto"))
-    without = (np.where(np.arange(12) == k, np.nan, values) for k in range(12))
-    expected = [
-        fe.analyze(members, fe.FieldObs(one, 0.5), fe.LETKF(5)).ensemble[:, k].var(ddof=1) / 0.25
-        for k, one in enumerate(without)
-    ]
+    fitted, *nudged = (
+        fe.analyze(members, fe.FieldObs(values + nudge, 0.5), fe.LETKF(5)).ensemble.mean(axis=0)
+        for nudge in (0, *np.eye(12))
+    )
+    expected = (values - fitted) ** 2 / 0.25 + 2 * np.diag(nudged - fitted)
     assert_allclose(np.sort(ladders[0].trials([5], 99, 0)[1][0]), np.sort(expected), rtol=1e-4)
     assert ladders[0].coverage == 1
+
+
+def test_a_sharp_image_of_noise_is_fitted_though_no_pixel_predicts_another(rng):
+    truth, *members = rng.normal(size=(11, 30, 30))
+    image = fe.FieldObs(rng.normal(truth, 0.03), 0.03)
+    analysis = fe.analyze(np.array(members), image, fe.LETKF("auto")).ensemble
+    assert np.std(analysis.mean(axis=0) - truth) < 0.04
 
 
 @pytest.mark.parametrize("name", FILTERS)
@@ -180,6 +190,7 @@ def test_longer_correlations_get_a_longer_radius(rng):
 
 
 def test_dask_chooses_the_same_radius(rng):
+    da = pytest.importorskip("dask.array")
     problem, method = smooth_problem(rng, 6), fe.LETKF("auto", stride="auto")
     held, lazy = (
         fe.analyze(x, problem.observations(), method, grid=problem.grid)

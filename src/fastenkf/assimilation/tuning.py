@@ -110,10 +110,7 @@ class RadiusScores:
     def _best_near(self, last: int, ladder: RadiusLadder, most: int) -> int:
         low = max(last - _NEIGHBOURS, min(last, _rung(ladder.radii[0])))
         rungs = range(low, min(last + _NEIGHBOURS, max(last, _rung(ladder.radii[-1]))) + 1)
-        squares, left, others = ladder.trials([STEP**k for k in rungs], most, self.cycles)
-        # The error where there is no observation, and where there is one (Stein's estimate). The
-        # first alone would favour a radius with more accurate data than the members can fit.
-        fitted = squares / (1 + left) ** 2 + 2 * left / (1 + left)
+        squares, fitted, others = ladder.trials([STEP**k for k in rungs], most, self.cycles)
         # Relative, so that neither the spin-up nor a gross error outweighs the cycles that follow.
         between, at = (
             np.diff(one, axis=0) / max(1, one.mean(axis=1).min()) for one in (squares, fitted)

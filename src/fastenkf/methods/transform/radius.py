@@ -3,6 +3,9 @@
 At observation j's place, the other observations give the mean the weights m(C)·Sᵀδ, and so predict
 its innovation as Sⱼ·m(C)·Sᵀδ. A radius scores the mean square of what they fail to predict. Each
 prediction is one local analysis, of the row Sⱼ.
+
+That is the error where nothing is observed. Alone it may favour a radius with more accurate data
+than the members can fit, so the error at the observations counts for their share of the grid.
 """
 
 from __future__ import annotations
@@ -81,12 +84,16 @@ class RadiusLadder:
             radii = radii[1:]
         return radii
 
-    def scores(self, radii: Sequence[float], most: int = _MOST_SCORED, offset: int = 0) -> Array:
-        """The mean square misfit in standard deviations, over a sample that `offset` shifts."""
-        return self.trials(radii, most, offset)[0].mean(axis=1)
+    def score(self, radius: float) -> float:
+        """The analysis's mean square error in observation variances, plus 1."""
+        between, at, _ = self.trials([radius], _MOST_SCORED, 0)
+        return float(np.mean(between + self.coverage * (at - between)))
 
     def trials(self, radii: Sequence[float], most: int, offset: int) -> tuple[Array, Array, Array]:
-        """Squared misfits and variances left, each `(radii, sample)`, and the others' number."""
+        """Squared misfits without and with an observation, `(radii, sample)`; the others' number.
+
+        The second is to fresh data, by Stein's estimate. `offset` shifts the sample.
+        """
         sample, space = self._sample(most, offset, _RUN), self._solver.space
         rows, sites = space.deviations[sample].T, np.arange(len(sample))
         levels = NO_LEVEL if self._network.levels is None else self._network.levels[sample]
@@ -100,7 +107,7 @@ class RadiusLadder:
             squares[number] = (len(rows) - 1) * misfit**2
             left[number] = np.einsum("kj,kj->j", rows, analysed).clip(min=0)
             others[number] = count_neighbours(reach, counted.copy()).sum() / len(counted)
-        return squares, left, others
+        return squares, squares / (1 + left) ** 2 + 2 * left / (1 + left), others
 
     def best(self) -> float:
         if not len(self.radii):
@@ -112,7 +119,7 @@ class RadiusLadder:
         scores, sample = [], self._sample(_MOST_COUNTED, 0, 1)
         cheap = _CHEAP_OBSERVATIONS_PER_MEMBER * self._solver.members
         for radius in self.radii:
-            scores.append(self.scores([radius])[0])
+            scores.append(self.score(radius))
             beyond = len(scores) - 1 - int(np.argmin(scores))
             if beyond >= _PATIENCE and self._counts(radius, sample).mean() > cheap:
                 break
