@@ -160,6 +160,7 @@ CASES = [
     generic(2), roms(1), roms(2), field("pres", "hPa"), field("zz", "m", standard_name="altitude"),
     field("depth", "m"), field("z", "m**2 s**-2", standard_name="geopotential"), faces(),
     cdo_cut(), ifs(), cam_without_p0(), fv3(False), fv3(True), sigma_downwards(), double_sigma(),
+    field("PL", "hPa", standard_name="mid_level_pressure"),
     field("z_mc", "m", standard_name="geometric_height_at_full_level_center"),
 ]  # fmt: skip
 

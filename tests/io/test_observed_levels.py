@@ -76,6 +76,11 @@ def test_levels_become_values_of_the_layer_coordinate(read, levels, column, give
         (three_members(levels=NUMBERS), row("pressure", 100), "'pressure' is none"),
         (three_members(levels=NUMBERS), row("level", "surface"), "--obs-level"),
         (terrain_following(), row("level", 100), "--obs-units level=m"),
+        (
+            three_members(levels={"lev": ("lev", [25, 26, 27.5], {"units": "sigma"})}),
+            row("depth", 26),
+            "'depth' is none",
+        ),
         (three_members(levels=CENTIMETRES), row("depth", 50), "--obs-units depth=m"),
         (
             three_members(levels={"plev": ("plev", [85e3, 1e3, 100], {"units": "Pa"})}),
@@ -249,3 +254,30 @@ def test_components_along_a_turned_grid_are_noted(read, turn, name, attrs, is_no
     read(f"lat,lon,{name}\n0,0,1\n", forecast=members)
     assert any("turned by up to 30 degrees" in note for note in read.notes) == is_noted
     assert len(read.notes) == is_noted
+
+
+@pytest.mark.parametrize(
+    ("header", "given", "variable", "expected"),
+    [
+        ("SKNT", 36, "wind_speed", 18.52),
+        ("tmpf", 68, "air_temperature", 293.15),
+        ("DWPC", 15, "dew_point_temperature", 288.15),
+        ("wind speed_m/s", 10, "wind_speed", 10),
+        ("wind speed in km/h", 36, "wind_speed", 10),
+        ("wind speed m s-1", 10, "wind_speed", 10),
+        ("wind_speed_km_h", 36, "wind_speed", 10),
+        ("mixing ratio_g/kg", 12, "humidity_mixing_ratio", 0.012),
+        ('wind_speed[unit="knot"]', 36, "wind_speed", 18.52),
+    ],
+)
+def test_headers_as_archives_of_soundings_write_them(read, header, given, variable, expected):
+    ((name, _, _, values),) = for_wrf(read, f"pressure_hPa,{header}", f"850,{given}")
+    assert name == variable
+    assert_allclose(values, [expected])
+
+
+def test_each_name_in_a_long_table_keeps_its_own_units(read):
+    rows = [("w (kt)", 36), ("w_kmh", 36), ("w_mph", 25), ("w", 7)]
+    table = "variable,lat,lon,value\n" + "".join(f"{name},42,7,{value}\n" for name, value in rows)
+    sets = read(table, forecast=three_members(10.0, "w", units="m s-1"))
+    assert_allclose(sorted(v for one in sets for v in usable(one)), [7, 10, 11.176, 18.52])

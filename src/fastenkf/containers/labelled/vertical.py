@@ -32,9 +32,12 @@ from fastenkf.grid.levels import Measure
 
 _GRAVITY = 9.80665
 # Patterns for the standard name, else for the name, of a field that holds levels.
-_PRESSURES = r"air_pressure|sea_water_pressure\w*", r"p|pres|press|pressure|pfull|p3d|pmid"
+_PRESSURES = (
+    r"(air|mid_level)_pressure|sea_water_pressure\w*",
+    r"p|pres|press|pressure|pfull|p3d|pmid",
+)
 _HEIGHTS = (
-    r"altitude|height(_above_\w+)?|geopotential(_height)?|geometric_height\w*",
+    r"altitude|height(_above_\w+)?|geopotential(_height)?|geometric_height\w*|mid_layer_heights",
     r"z|zg|z3|gh|hhl|height|altitude|z_(rho|w|mc|ifc)|zgrid|zmid|zcoor",
 )
 _DEPTHS = r"depth(_below_\w+)?", r"g?depth?[tuvw]?(_\w+)?"

@@ -10,10 +10,10 @@ from fastenkf.containers.conventions import LevelGiven, Meaning
 
 # Patterns for the words of a name in lower case, joined by "_".
 _NAMES = {
-    "air_temperature": r"t|ta|tair|t_air|te?mp|(air_?)?temp(erature)?|dry_bulb(_temperature)?",
+    "air_temperature": r"t|ta|tair|t_air|tmp[cf]?|(air_?)?temp(erature)?|dry_bulb(_temperature)?",
     "virtual_temperature": r"tv|virtual_temperature",
     "air_potential_temperature": r"theta|thta|(air_)?potential_temperature",
-    "dew_point_temperature": r"td|tdew|d[wp]pt|dpt|dew_?(point|pt)(_temp(erature)?)?",
+    "dew_point_temperature": r"td|tdew|dwp[cf]|d[wp]pt|dpt|dew_?(point|pt)(_temp(erature)?)?",
     "specific_humidity": r"q|hus|spfh|shum|specific_humidity",
     "humidity_mixing_ratio": r"mixr|((humidity|water_vapou?r)_)?mixing_ratio",
     "relative_humidity": r"rh|relh|hur|rhum|rel_?hum|relative_humidity",
@@ -21,7 +21,7 @@ _NAMES = {
     r"|u_component_of_wind",
     "northward_wind": r"va?|v_?wi?nd(_component)?|vgrd|wind_(v|north(ward)?)"
     r"|(north(ward)?|meridional)_wind|v_component_of_wind",
-    "wind_speed": r"ws|w?spd|ff|speed|wind_?(speed|spd)",
+    "wind_speed": r"ws|w?spd|ff|sknt|speed|wind_?(speed|spd)",
     "wind_from_direction": r"wd|w?dir|dd|drct|direction|wind_?(from_)?dir(ection)?",
     "geopotential_height": r"geopotential_(height|hgt)",
     "air_pressure": r"p|pres|(air_)?pressure",

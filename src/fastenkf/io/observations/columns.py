@@ -15,7 +15,7 @@ from fastenkf.containers.labelled.roles import units_along
 from fastenkf.io.markers import without_markers
 from fastenkf.io.observations.cells import BadCell, Cells, Coded, numbered
 from fastenkf.io.observations.flags import flagged_words, is_flag_of
-from fastenkf.io.observations.names import folded, unit_suffix, without_unit
+from fastenkf.io.observations.names import folded, split_header, unit_suffix, without_unit
 from fastenkf.io.observations.numerals import decimal_marks, is_missing_word, parse_numbers
 from fastenkf.io.observations.options import EVERY, ReadingOptions, setting_for
 from fastenkf.io.observations.table import Column, Table
@@ -194,5 +194,7 @@ class Columns:
 
 def stated_units(column: Column, wanted: str, name: str = "") -> str:
     """The column's units, or those that end its name if they are of the wanted kind."""
+    if in_name := split_header(name)[1] if name != column.name else "":  # of a long table
+        return in_name
     suffix, own = known_unit(unit_suffix(name or column.name)), known_unit(wanted)
     return column.units or (suffix.name if suffix and own and suffix.kind == own.kind else "")

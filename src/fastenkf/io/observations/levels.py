@@ -183,7 +183,8 @@ class TableLevels:
         coordinate = self.vocabulary.forecast.variables[name]
         steps = np.abs(np.diff(np.ravel(coordinate.values).astype(np.float64)))
         title = f"{coordinate.attrs.get('standard_name')} {coordinate.attrs.get('long_name')}"
-        is_index = re.search("number|index|sigma|hybrid|_coordinate", title.lower())
+        title += f" {coordinate.attrs.get('units')}"
+        is_index = re.search("number|index|sigma|density|hybrid|_coordinate", title.lower())
         if is_index or layout.vertical.lack or (len(steps) and (steps == 1).all()):
             return False
         unit = known_unit(units_along(self.vocabulary.forecast, name))

@@ -5,6 +5,12 @@ import unicodedata
 
 from fastenkf._support.units import known_unit
 
+# GEMPAK's names, which archives of soundings and airport reports use, tell their units.
+_IMPLIED = {"sknt": "knots", "tmpf": "degF", "dwpf": "degF", "tmpc": "degC", "dwpc": "degC"}
+_QUOTIENT = re.compile(r"(.*?\w)(?:,? in |,? |_)([a-z]+(?:/[a-z]+| ?[a-z]+-1))", re.IGNORECASE)
+_SPELT_QUOTIENT = re.compile(r"(?<=.)_(c?m_(per_)?s|[km]m_(per_)?h|k?g_(per_)?kg)$")
+_LONGEST = 200
+
 
 def clean(text: str) -> str:
     """Without the blanks and invisible characters that typing and pasting leave around text."""
@@ -16,9 +22,13 @@ def split_header(header: str) -> tuple[str, str]:
     text = clean(clean(header).lstrip("#"))
     opening = re.search(r"(?<=.)[(\[]", text) if text.endswith((")", "]")) else None
     if opening is None:
-        return text, ""
-    name = text[: opening.start()]
-    return name.strip().rstrip("_ ") or name, text[opening.end() : -1].strip()
+        quotient = _QUOTIENT.fullmatch(text) if len(text) < _LONGEST else None
+        if quotient and known_unit(quotient[2]):  # as in "wind speed_m/s"
+            return quotient[1], quotient[2]
+        return text, _IMPLIED.get(text.lower(), "")
+    name, units = text[: opening.start()], text[opening.end() : -1].strip()
+    units = re.sub(r'^units?="?|"$', "", units)  # as THREDDS writes them
+    return name.strip().rstrip("_ ") or name, units
 
 
 def folded(name: str) -> str:
@@ -33,6 +43,8 @@ def snake(name: str) -> str:
 
 def unit_suffix(name: str) -> str:
     """The unit at the end of a name such as "air_temperature_c", or ""."""
+    if quotient := _SPELT_QUOTIENT.search(folded(name)):
+        return quotient[1].replace("_per_", "/").replace("_", "/")
     start, _, last = folded(name).rpartition("_")
     # "u_1" and "wind_s" are more likely numbered or southern than ratios and seconds.
     unit = known_unit(last) if start and not last.isdigit() else None
@@ -40,4 +52,6 @@ def unit_suffix(name: str) -> str:
 
 
 def without_unit(key: str) -> str:
+    if quotient := _SPELT_QUOTIENT.search(key):
+        return key[: quotient.start()]
     return key.rpartition("_")[0] if unit_suffix(key) else key

@@ -13,7 +13,7 @@ from fastenkf.containers.conventions import LevelGiven
 from fastenkf.io.observations.columns import Columns
 from fastenkf.io.observations.levels import RowLevels, TableLevels
 from fastenkf.io.observations.measurements import in_form_of_model, read_measurements
-from fastenkf.io.observations.names import unit_suffix
+from fastenkf.io.observations.names import split_header, unit_suffix
 from fastenkf.io.observations.options import ReadingOptions, setting_for
 from fastenkf.io.observations.plausibility import RangeOf
 from fastenkf.io.observations.positions import impossible_positions, read_positions
@@ -43,6 +43,10 @@ class _Cells(NamedTuple):
     column: Column
     rows: Array
     level_given: LevelGiven
+
+
+def _units_in(name: str) -> str:
+    return split_header(name)[1] or unit_suffix(name)
 
 
 class StationReader:
@@ -85,10 +89,11 @@ class StationReader:
         if counts and not known:
             raise self.vocabulary.no_variable(self.table.path, counts)
         self.table.unpredicted.update({n: counts[n] for n in counts.keys() - set(known)})
-        spellings: dict[tuple[Target, LevelGiven], list[_Cells]] = {}
+        spellings: dict[tuple[Target, LevelGiven, str], list[_Cells]] = {}
         for name in known:
+            units = setting_for(self.options.units, name) or _units_in(name)
             for cells in self._cells(name, value, np.flatnonzero(names.among([name]))):
-                spellings.setdefault((cells.target, cells.level_given), []).append(cells)
+                spellings.setdefault((cells.target, cells.level_given, units), []).append(cells)
         for first, *others in spellings.values():
             rows = np.concatenate([one.rows for one in (first, *others)])
             yield first._replace(rows=np.sort(rows)) if others else first
@@ -120,7 +125,7 @@ class StationReader:
             self.columns.find("units"),
         )
         for rows, given in self.levels.parts(every_row):
-            units = setting_for(self.options.units, name) or column.units or unit_suffix(name)
+            units = setting_for(self.options.units, name) or column.units or _units_in(name)
             if per_row is not None and len(rows):
                 units = setting_for(self.options.units, name) or per_row.text[rows[0]] or units
             given = "surface" if column.at_surface else given
