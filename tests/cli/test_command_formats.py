@@ -256,3 +256,16 @@ def test_the_members_predict_at_any_of_their_times(tmp_path):
     np.testing.assert_allclose(
         predictions(files.at(1), sets, tmp_path), np.add(fe.predict(forecast, sets), 1)
     )
+
+
+@pytest.mark.parametrize(("source", "target"), [("f.nc", "a.zarr"), ("f.zarr", "a.nc")])
+def test_a_conversion_keeps_the_other_times(source, target):
+    pytest.importorskip("zarr")
+    now = with_land()[["t"]]
+    before = (now + 1).assign_coords(time=np.datetime64("2020-01-01", "ns"))
+    now = now.assign_coords(time=np.datetime64("2020-01-02", "ns"))
+    save(xr.concat([before, now], "time", combine_attrs="override"), source)
+    succeeded(direct(source, *LOCAL, "--time", 1, "-o", target))
+    found = load(target).t
+    np.testing.assert_array_equal(found[0], before.t)
+    np.testing.assert_allclose(found[1], expected(now).t, rtol=1e-6)

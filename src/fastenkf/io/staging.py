@@ -93,7 +93,9 @@ class Staging:
             self._pending.append(pending)
             if not is_copy:
                 with open_any(file.location, file.path) as stored:
-                    convert(XarrayStore(stored, file.location, file.path), target, names)
+                    # Only the analysed time is written later, so any others must be copied.
+                    later = names if all(stored.sizes[d] == 1 for d in file.time.index) else ()
+                    convert(XarrayStore(stored, file.location, file.path), target, later)
             elif kind == "zarr":
                 shutil.copytree(file.location, target, copy_function=shutil.copyfile)
             elif len(holes) > 1:
