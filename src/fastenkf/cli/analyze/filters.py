@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import fastenkf
 from fastenkf._support.errors import InputError
-from fastenkf._support.units import conversion
+from fastenkf._support.units import conversion, known_unit
 from fastenkf.cli.analyze.flag_values import named, quantity
 from fastenkf.grid import on_sphere
 from fastenkf.grid.levels import read_vertical_radius
@@ -179,6 +179,9 @@ def _length(key: str, given: Any, forecast: EnsembleFiles, names: Collection[str
         own = {"km"}
     else:
         own = {units_along(template, name) for name in layouts[0].plane.axis_names}
+    is_angular = key == "radius" and all(_kind(one) == "angle" for one in own)  # a rotated pole
+    if is_angular and _kind(units) == "length" and (per_km := layouts[0].plane.units_per_km):
+        return conversion(units, "km", _flag(key))(number) * per_km
     if not units or not own:
         return number
     if len(own) > 1 or own == {""}:
@@ -187,6 +190,11 @@ def _length(key: str, given: Any, forecast: EnsembleFiles, names: Collection[str
             "give a plain number, in their units or in grid steps if there are none"
         )
     return conversion(units, own.pop(), _flag(key))(number)
+
+
+def _kind(units: str) -> str | None:
+    unit = known_unit(units)
+    return unit.kind if unit else None
 
 
 def _flag(key: str) -> str:
