@@ -135,3 +135,38 @@ def test_a_cycle_without_reports_is_written_uncorrected(run, header, flags):
     done = succeeded(run(three_members(), "--obs", header, *flags, *ETKF))
     assert "NO OBSERVATION WAS USED" in done.err
     assert_allclose(mean(), 280)
+
+
+@pytest.mark.parametrize(("method", "since"), [("etkf", 0), ("spectral", 0), ("etkf", 2)])
+def test_a_failed_member_is_skipped_at_the_other_times_too(run, method, since):
+    whole = warming().isel(level=0, drop=True)
+    forecast = whole.isel(member=[1, 0, 1, 2]).copy(deep=True)
+    forecast["t"][{"member": 0, "time": slice(since, None)}] = np.nan
+    table = f"time,lat,lon,t\n{whole.time.values[2]},42,7,292\n"
+    given = "--obs", table, "--obs-std", 1, "--time", 1, "--asynchronous", "--method", method
+    assert "left out of the comparison" in succeeded(run(forecast, *given, "--failed", "skip")).err
+    assert_allclose(listed("forecast"), [[290]])
+    if method == "etkf":  # the covariance is -1, or among four members -2/3
+        found = xr.load_dataset("out.nc").t.isel(time=1, member=slice(0 if since else 1, None))
+        assert_allclose(found.mean("member"), 279.2 if since else 279)
+
+
+def test_a_radius_in_km_on_a_rotated_pole(run):
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    forecast = three_members(grid_mapping="pole").rename(lat="rlat", lon="rlon")
+    forecast = forecast.assign_coords(
+        rlat=("rlat", np.arange(-2.0, 3), {"units": "degrees"}),
+        rlon=("rlon", np.arange(-2.0, 4), {"units": "degrees"}),
+    ).assign(pole=((), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole}))
+    flags = "--obs", "lat,lon,t\n50,10,282\n", "--obs-std", 1, "--method", "letkf"
+    succeeded(run(forecast, *flags, "--taper", "box", "--radius", "120km"))
+    assert int((mean() > 280.5).sum()) == 5
+
+
+@pytest.mark.parametrize("dims", [(), ("time",)])
+def test_mean_and_spread_hold_the_parameters_too(run, dims):
+    forecast = three_members().expand_dims(dims)
+    forecast["k"] = xr.DataArray([-1.0, 0, 1], dims="member").expand_dims(dims)
+    flags = "--obs", "lat,lon,t\n42,7,282\n", "--obs-std", 1, "--parameters", "k", *ETKF
+    succeeded(run(forecast, *flags, "--mean", "mean.nc", "--spread", "spread.nc"))
+    assert_allclose([xr.load_dataset(f"{one}.nc").k for one in ("mean", "spread")], [1, 0.5**0.5])

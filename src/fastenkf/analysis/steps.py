@@ -178,13 +178,19 @@ def _work(
 
 
 def run_prediction(
-    container: Container, sets: Sequence[Observations], open_engine: OpenEngine
-) -> list[Array]:
+    container: Container, sets: Sequence[Observations], open_engine: OpenEngine,
+    skips_failed: bool = False,
+) -> list[Array]:  # fmt: skip
     """Each set's `(members, p)`, NaN where it cannot be predicted. Values and errors are unused."""
     fields = container.fields.values()
     plain = (Treatment(scale=Circle(f.period) if f.period else None) for f in fields)
     treatments = with_model_rules(plain, container, container.fields)
-    engine, predictions = open_engine(container, treatments.prepare), []
+    survivors, predictions = None, []
+    if skips_failed and (has_failed := find_failed(container, open_engine)).any():
+        survivors = Survivors.of(has_failed, np.random.default_rng(0))  # nothing is drawn
+        engine: Engine = SurvivorsEngine(container, treatments, open_engine, survivors)
+    else:
+        engine = open_engine(container, treatments.prepare)
     blank = [_without_data(container.align(one)) for one in sets]
     as_ensemble = States(container, engine).as_ensemble
     bound = bind(blank, engine, treatments, as_ensemble)
@@ -199,6 +205,9 @@ def run_prediction(
         if predicted.shape[1] < status.size:
             predicted, usable = np.full((len(predicted), status.size), np.nan), predicted
             predicted[:, status.ravel() == Status.USED] = usable
+        if survivors:
+            unknown = np.full((len(survivors.failed), status.size), np.nan)
+            predicted = survivors.joined(predicted, unknown)
         predictions.append(predicted)
     return predictions
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +57,12 @@ def write_parameters(
                 new.write(name, key, packed.reshape(raw.shape))
                 clipped[name] += count
     return clipped
+
+
+def dims_of_parameter(forecast: EnsembleFiles, name: str) -> list[Hashable]:
+    """Those that follow the members in what `read_parameters` returns."""
+    file = forecast.files[0]
+    return [dim for dim in file.variables[name].dims if dim != file.member_dim]
 
 
 def _is_scalar(name: str, file: MemberFile) -> bool:

@@ -14,6 +14,7 @@ from fastenkf._support.statistics import moments
 from fastenkf.io.conversion import create
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.member_file import whole_chunks
+from fastenkf.io.parameters import dims_of_parameter
 from fastenkf.io.spool import Spool, Spooled
 from fastenkf.io.stores import edit_store
 from fastenkf.io.streams import Stream
@@ -35,7 +36,7 @@ class Statistic:
             (layers,) = room.layers(layout.grid.size)
             stream.summaries.append((partial(_statistic, what, layout.period), layers))
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, parameters: Mapping[str, Array]) -> None:
         """Floats with the forecast's coordinates: a packing might not hold them."""
         forecast, date = self._forecast, self._forecast.date
         frame = {name: one.variable for name, one in forecast.template.coords.items()}
@@ -43,6 +44,11 @@ class Statistic:
             attrs = {"units": f"seconds since {date}", "calendar": date.calendar}
             frame["time"] = xr.Variable((), 0.0, attrs)
         fields = {name: self._described(name, frame) for name in self._rooms}
+        now = dict.fromkeys(forecast.files[0].time.index, 0)
+        for name, members in parameters.items():
+            found = members.mean(axis=0) if self._what == "mean" else members.std(axis=0, ddof=1)
+            own = xr.Variable(dims_of_parameter(forecast, name), found)
+            frame[name] = own.isel(now, missing_dims="ignore")
         create(path, xr.Dataset(frame | fields), fields)
         with edit_store(path) as store:
             for name, room in self._rooms.items():

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,16 +47,17 @@ def drop_beyond(sets: Sequence[ObservationSet], times: Array) -> None:
 
 
 def at_own_times(
-    sets: Sequence[ObservationSet], forecast: EnsembleFiles, method: str, folder: Path
-) -> list[Observations]:
+    sets: Sequence[ObservationSet], forecast: EnsembleFiles, method: str, folder: Path,
+    skips_failed: bool,
+) -> list[Observations]:  # fmt: skip
     """What to analyse for each set. `folder` is for scratch files."""
     timed = [one for one in sets if np.any(_seconds(one))]
-    predicted = dict(zip(timed, _predict(timed, forecast, folder), strict=True))
+    predict = partial(_predict_at_one_time, folder=folder, skips_failed=skips_failed)
+    predicted = dict(zip(timed, _predict(timed, forecast, predict), strict=True))
     found: dict[ObservationSet, Observations] = {}
     if method in _OF_ONE_TIME and timed:
-        present = predictions(forecast, [one.for_analysis() for one in timed], folder)
-        for one, now in zip(timed, present, strict=True):
-            change = _near_observed(one, now).mean(axis=0) - predicted[one].mean(axis=0)
+        for one, now in zip(timed, predict(forecast, timed), strict=True):
+            change = now.mean(axis=0) - predicted[one].mean(axis=0)
             one.drop(np.flatnonzero(np.isnan(change) & ~np.isnan(now[0] + one.usable)), "outside")
             one.shift, given = np.nan_to_num(change), one.observations
             values = (one.usable + one.shift).reshape(np.shape(given.values))
@@ -70,7 +73,27 @@ def _seconds(one: ObservationSet) -> Array:
     return np.where(np.isnan(one.usable), 0.0, 0.0 if one.seconds is None else one.seconds)
 
 
-def _predict(sets: list[ObservationSet], forecast: EnsembleFiles, folder: Path) -> list[Array]:
+def _predict_at_one_time(
+    forecast: EnsembleFiles, sets: list[ObservationSet], folder: Path, skips_failed: bool
+) -> list[Array]:
+    """A member that has failed by then predicts the others' mean, and so adds no covariance."""
+    found = predictions(forecast, [one.for_analysis() for one in sets], folder, skips_failed)
+    found = list(map(_near_observed, sets, found))
+    for own in found if skips_failed else ():
+        is_whole = ~np.isnan(own).all(axis=1)
+        if is_whole.any() and not is_whole.all():
+            own[~is_whole] = own[is_whole].mean(axis=0)
+            warnings.warn(
+                f"member(s) {', '.join(map(str, np.flatnonzero(~is_whole)))} held NaN or infinity "
+                f"at {forecast.date}, and are left out of the comparison with that time",
+                stacklevel=2,
+            )
+    return found
+
+
+def _predict(
+    sets: list[ObservationSet], forecast: EnsembleFiles, predict: Callable[..., list[Array]]
+) -> list[Array]:
     """Linear in time. Each of the files' times is read once, and only if it is needed."""
     times, seconds = held_times(forecast), list(map(_seconds, sets))
     totals = [np.zeros((forecast.members, len(one.values))) for one in sets]
@@ -84,9 +107,9 @@ def _predict(sets: list[ObservationSet], forecast: EnsembleFiles, folder: Path) 
         }
         if not parts:
             continue
-        found = predictions(forecast.at(index), [p.for_analysis() for p in parts.values()], folder)
+        found = predict(forecast.at(index), list(parts.values()))
         for (k, part), own in zip(parts.items(), found, strict=True):
-            own = _near_observed(part, own)[:, rows[k] if part is sets[k] else slice(None)]
+            own = own[:, rows[k] if part is sets[k] else slice(None)]
             totals[k][:, rows[k]] += shares[k][rows[k]] * own
     return totals
 

@@ -8,7 +8,7 @@ import warnings
 import zlib
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastenkf._support.arrays import Array
 from fastenkf._support.errors import InputError, check_count
 from fastenkf._support.parallel import thread_count
 from fastenkf.analysis import Result
@@ -83,8 +84,8 @@ def _run(arguments: Namespace) -> list[str]:
             observations: list[Observations] = [one.for_analysis() for one in sets]
             if arguments.asynchronous:
                 with showing_progress("reading other times"):
-                    folder = destinations.workspace
-                    observations = at_own_times(sets, forecast, arguments.method, folder)
+                    folder, skips = destinations.workspace, arguments.failed == "skip"
+                    observations = at_own_times(sets, forecast, arguments.method, folder, skips)
 
             cycle, keywords["rng"] = _resume(arguments, method, dict(keywords), seed), seed
             if cycle:
@@ -110,7 +111,8 @@ def _run(arguments: Namespace) -> list[str]:
         if cycle:
             with destinations.writing("memory") as (path,):
                 cycle.write(path)
-        _write_others(destinations, result, forecast, sets, statistics)
+        parameters = settings.parameters.analysed if settings.parameters else {}
+        _write_others(destinations, result, forecast, sets, statistics, parameters)
         destinations.commit()
 
     lines = summary.forecast_lines(forecast, notes)
@@ -193,12 +195,12 @@ def _statistics(
 
 def _write_others(
     destinations: Destinations, result: Result, forecast: EnsembleFiles,
-    sets: list[ObservationSet], statistics: dict[str, Statistic],
+    sets: list[ObservationSet], statistics: dict[str, Statistic], parameters: Mapping[str, Array],
 ) -> None:  # fmt: skip
     """The outputs beside the analysis."""
     for what in statistics.keys() & destinations.paths.keys():
         with destinations.writing(what) as (path,):
-            statistics[what].write(path)
+            statistics[what].write(path, parameters)
     if "plot" in destinations.paths:
         try:
             with destinations.writing("plot") as (path,):
@@ -216,7 +218,7 @@ def _write_others(
     if "reference_out" in destinations.paths:
         with destinations.writing("reference_out") as (path,):
             if result.reference is None:
-                statistics["mean"].write(path)
+                statistics["mean"].write(path, {})
             else:
                 write_states(result.reference, path)
 

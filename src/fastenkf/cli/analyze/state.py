@@ -95,8 +95,9 @@ class State:
 
 
 def predictions(
-    forecast: EnsembleFiles, observations: Sequence[FieldObs | PointObs], folder: Path
-) -> list[Array]:
+    forecast: EnsembleFiles, observations: Sequence[FieldObs | PointObs], folder: Path,
+    skips_failed: bool = False,
+) -> list[Array]:  # fmt: skip
     """Each set's `(members, p)`, NaN where it cannot be predicted. `folder` is for scratch."""
     rules = conventions_of(forecast.template)
     read = {term for one in observations for term in rules.terms_of(str(one.variable))}
@@ -105,7 +106,7 @@ def predictions(
     with tempfile.TemporaryDirectory(dir=folder) as own:
         storage = Streams(Staging(forecast, names, Path(own)).streams)
         engine = partial(StreamingEngine, storage=storage)
-        return run_prediction(_container(forecast, names), observations, engine)
+        return run_prediction(_container(forecast, names), observations, engine, skips_failed)
 
 
 def _container(forecast: EnsembleFiles, names: Sequence[str]) -> Container:
