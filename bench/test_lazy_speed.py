@@ -59,5 +59,6 @@ def test_the_cost_of_working_in_blocks(best_time, record, case, method, observe,
         lazy, by_member, eager = seconds(chunks), seconds((1, -1, -1, -1)), seconds(None)
     costs = [1e9 * one / forecast.size for one in (lazy, eager)]
     detail = "{:.3g} against {:.3g} ns per member and value".format(*costs)
-    record(f"Dask, {case}, N={MEMBERS}", "the same in memory", eager / lazy, "", detail)
-    record(f"Dask, {case}, a chunk per member", "the chunks above", lazy / by_member)
+    target = {fe.ETKF: "0.8×", fe.SpectralEnKF: "0.7×"}.get(type(method), "")
+    record(f"Dask, {case}, N={MEMBERS}", "the same in memory", eager / lazy, target, detail)
+    record(f"Dask, {case}, a chunk per member", "the chunks above", lazy / by_member, "0.6×")

@@ -12,7 +12,7 @@ import fastenkf as fe
 
 def drawn(figure, title):
     (panel,) = [one for one in figure.axes if one.get_title().startswith(title)]
-    return panel, np.ma.filled(panel.collections[0].get_array(), np.nan)
+    return panel, np.ma.filled(panel.collections[0].get_array(), np.nan).reshape(len(LAT), len(LON))
 
 
 @pytest.mark.parametrize("how", ["copy", "in place", "dask", "pickled"])

@@ -176,7 +176,8 @@ def test_predictions_are_inflated_although_totals_are_not(members, soundings):
 @pytest.mark.parametrize("name", ["air_temperature", "wind_speed"])
 def test_an_image_of_a_quantity_is_taken_as_stations(members, name):
     expected = members.T2 if name == "air_temperature" else np.hypot(members.U10, members.V10)
-    image = expected[0].drop_attrs(deep=False).where(expected[0] > expected[0].median())
+    image = expected[0].where(expected[0] > expected[0].median())
+    image.attrs = {}
     for values in (image, image.values):
         given = fe.FieldObs(values, 1.0, variable=name, level="surface")
         assert_allclose(fe.predict(members, given), expected.values.reshape(24, -1), rtol=1e-4)

@@ -131,7 +131,8 @@ def test_flags_that_cannot_be_met_are_refused(options, message):
 
 def with_parameters():
     ensemble = small_ensemble(6)
-    drag = ensemble.t[:, 0, 0, 0].drop_vars(["plev", "lat", "lon"]).drop_attrs() - 277
+    drag = ensemble.t[:, 0, 0, 0].drop_vars(["plev", "lat", "lon"]) - 277
+    drag.attrs = {}
     return ensemble.assign(drag=drag, rates=xr.concat([drag, drag**2], "kind"))
 
 

@@ -52,6 +52,7 @@ if TYPE_CHECKING:
 def run_job(arguments: Namespace) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # some packages' are UserWarnings too
         # xarray tries other packages' readers, which may need what `load` has hidden.
         warnings.filterwarnings("ignore", "Engine .* loading failed", RuntimeWarning)
         concerns = _run(arguments)
