@@ -45,7 +45,7 @@ def coordinate_for(seen: SeenLevels, variable: Variable, vertical: Vertical) -> 
         return vertical.plain or next(iter(vertical.coordinates), None)
     if seen.measure is None:
         return vertical.plain
-    if (found := vertical.of_kind(seen.measure.kind)) is None:
+    if (found := vertical.counted_in(seen.measure)) is None:
         kinds = " and ".join(one.measure.kind for one in vertical.coordinates)
         has = f"its levels are of {kinds}" if kinds else "its layers have no such levels"
         raise InputError(

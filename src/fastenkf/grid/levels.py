@@ -168,12 +168,18 @@ def _without_fills(levels: Array) -> Array:
 class Vertical:
     """All that is known of where a variable's layers lie."""
 
-    coordinates: tuple[Coordinate, ...] = ()  # at most one of each kind
+    # One of each kind. Heights above the ground may be followed by those above sea level.
+    coordinates: tuple[Coordinate, ...] = ()
     plain: Coordinate | None = None  # the one that a level without units is on, if it is any
     lack: str = ""  # why a coordinate that the variable should have is missing
 
     def of_kind(self, kind: Kind) -> Coordinate | None:
         return next((one for one in self.coordinates if one.measure.kind == kind), None)
+
+    def counted_in(self, measure: Measure) -> Coordinate | None:
+        """The one that such levels lie on. "m up" is above sea level, if that is known."""
+        fitting = [one for one in self.coordinates if one.measure.kind == measure.kind]
+        return fitting[-1 if measure.positive == "up" else 0] if fitting else None
 
 
 class Scale(NamedTuple):

@@ -144,7 +144,9 @@ class Frame:
         found = np.full(count, np.nan)
         if seen and seen.vertical and (coordinate := self._choose(seen.vertical)):
             stated = seen.measure or (seen.vertical.plain and seen.vertical.plain.measure)
-            if stated and stated.kind == coordinate.measure.kind:
+            own = seen.measure and seen.vertical.counted_in(seen.measure)
+            is_same_datum = own in (None, seen.vertical.of_kind(coordinate.measure.kind))
+            if stated and stated.kind == coordinate.measure.kind and is_same_datum:
                 found = coordinate.linear(seen.on(coordinate))
             if seen.layers is not None and np.isnan(found).any():
                 columns, column = self._above(coordinate, coords, count)

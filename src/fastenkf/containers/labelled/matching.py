@@ -16,7 +16,7 @@ from fastenkf._support.errors import InputError, check_number
 from fastenkf.containers.labelled.coordinates import Axis
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.planes import Dims, PlaneReader
-from fastenkf.containers.labelled.vertical import describe_levels
+from fastenkf.containers.labelled.vertical import describe_levels, says_above_ground
 from fastenkf.grid import Grid, axes_of, on_sphere, unit_vectors
 from fastenkf.grid.interpolation import interpolate_grid
 
@@ -64,6 +64,13 @@ class Image:
         theirs = self.dim_like(ours) or self.scalar_like(ours) or axes[0]
         if (measure := describe_levels(self.reader.dataset, theirs.name).plain) is None:
             return None
+        if known.is_above_ground and measure.kind == "length":
+            attrs = self.reader.dataset.variables[theirs.name].attrs
+            is_altitude = "altitude" in (theirs.name, attrs.get("standard_name"))
+            if is_altitude and known.has_altitudes:
+                return theirs, f"{theirs.units} up"
+            if says_above_ground(attrs) and not known.plain:
+                measure = measure._replace(positive=None)
         if known.plain and known.plain.kind == measure.kind:
             is_opposed = {known.plain.positive, measure.positive} == {"up", "down"}
             is_apart = is_opposed or (not theirs.numbers.any() and ours.numbers.all())

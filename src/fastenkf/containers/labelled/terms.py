@@ -31,7 +31,7 @@ class TermReader:
         return self._known[key]
 
     def _read(self, layout: Layout) -> Vertical:
-        measure, recipes, lack, _ = layout.vertical
+        measure, recipes, lack, *_ = layout.vertical
         plain = None
         if measure is not None and layout.levels is not None:
             plain = Coordinate.uniform(layout.levels, measure)

@@ -42,6 +42,7 @@ _HEIGHTS = (
 )
 _DEPTHS = r"depth(_below_\w+)?", r"g?depth?[tuvw]?(_\w+)?"
 _NOMINAL = r"hybrid|model.level.number|generalized.height|\b(ref|approx) (full|half)\b.* pressure"
+_TERRAIN = r"surface_(altitude|geopotential)", r"orog(raphy)?|hsurf|terrain|topography_c"
 _HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 
 
@@ -50,20 +51,71 @@ class Described(NamedTuple):
     recipes: tuple[Recipe, ...] = ()
     lack: str = ""
     is_nominal: bool = False  # the coordinate says that it is no pressure, height or depth
+    is_above_ground: bool = False  # its heights are; then a last recipe may give the altitudes
+
+    @property
+    def has_altitudes(self) -> bool:
+        """Beside heights above the ground."""
+        measures = [self.plain, *(recipe.measure for recipe in self.recipes)]
+        return sum(one.kind == "length" for one in measures if one) > 1
 
 
 def describe_levels(dataset: xr.Dataset, dim: Hashable) -> Described:
     """What is known of a vertical dimension, or of a scalar vertical coordinate."""
     plain, lack = _own_measure(dataset, dim), ""
-    found: dict[str, Recipe] = {}
+    usable = []
     for finder in _FINDERS if dim in dataset.dims else ():
         for recipe in finder(dataset, dim):
             if absent := [name for name in recipe.terms.values() if name not in dataset.variables]:
                 lack = f"its levels are computed from {absent[0]!r}, which the ensemble lacks"
-            elif plain is None or recipe.measure.kind != plain.kind:
-                found.setdefault(recipe.measure.kind, recipe)
-    own = dataset.variables.get(dim)
-    return Described(plain, tuple(found.values()), lack, own is not None and _is_nominal(own))
+            else:
+                usable.append(recipe)
+    found: dict[str, Recipe] = {}
+    for recipe in usable:
+        if plain is None or recipe.measure.kind != plain.kind:
+            found.setdefault(recipe.measure.kind, recipe)
+    recipes, own = list(found.values()), dataset.variables.get(dim)
+    heights = found.get("length")
+    if plain and plain.kind == "length" and dataset.sizes.get(dim, 1) > 1:
+        heights = Recipe(plain, itself, {"values": dim})
+    is_above_ground = False
+    if heights and (is_above_ground := _is_above_ground(dataset, heights)):
+        lengths = (one for one in usable if one.measure.kind == "length")
+        given = next((one for one in lengths if not _is_above_ground(dataset, one)), None)
+        recipes += filter(None, [given or _over_terrain(dataset, dim, heights)])
+    is_nominal = own is not None and _is_nominal(own)
+    return Described(plain, tuple(recipes), lack, is_nominal, is_above_ground)
+
+
+def says_above_ground(attrs: Mapping[Any, Any]) -> bool:
+    """CF's `height` is, unless its long name has another datum."""
+    meaning, title = (str(attrs.get(key, "")).lower() for key in ("standard_name", "long_name"))
+    if re.search(r"sea.level|\ba?m?sl\b|geoid|ellipsoid", title):
+        return False
+    is_said = re.search(r"above.(the.)?(ground|surface|terrain)|\bagl\b", f"{meaning} {title}")
+    return meaning == "height" or bool(is_said)
+
+
+def _is_above_ground(dataset: xr.Dataset, recipe: Recipe) -> bool:
+    name = recipe.terms.get("values")
+    is_height = name is not None and recipe.measure.positive == "up"
+    return is_height and says_above_ground(dataset.variables[name].attrs)
+
+
+def _over_terrain(dataset: xr.Dataset, dim: Hashable, heights: Recipe) -> Recipe | None:
+    for name, variable in dataset.variables.items():
+        is_terrain = variable.ndim and dim not in variable.dims and _fits(_TERRAIN, name, variable)
+        if is_terrain and (unit := _metres_per_unit(variable)):
+            return Recipe(
+                Measure("length", 1.0, "up"), partial(_lifted, heights.function),
+                {**heights.terms, "terrain": name},
+                {"values": heights.measure.unit, "terrain": unit},
+            )  # fmt: skip
+    return None
+
+
+def _lifted(function: Callable[..., Array], terrain: Array, **terms: Array) -> Array:
+    return function(**terms) + terrain
 
 
 def level_terms(dataset: xr.Dataset) -> list[Hashable]:
@@ -261,23 +313,35 @@ def _from_fields(dataset: xr.Dataset, dim: Hashable) -> Iterator[Recipe]:
 
 def _measure_of_field(dataset: xr.Dataset, name: Hashable) -> Measure | None:
     variable = dataset.variables[name]
-    meaning = str(variable.attrs.get("standard_name", "")).strip()
     title = f"{variable.attrs.get('long_name', '')} {variable.attrs.get('description', '')}"
-
-    def fits(patterns: tuple[str, str]) -> bool:
-        return bool(re.fullmatch(patterns[not meaning], meaning or str(name).lower()))
-
+    fits = partial(_fits, name=name, variable=variable)
     if not any(map(fits, (_PRESSURES, _HEIGHTS, _DEPTHS))):
         return None
     is_part = re.search("perturb|deviation|anomal|bounds|bnds", f"{name} {title}".lower())
     if is_part or (name == "P" and "PB" in dataset.variables):
         return None
-    if fits(_HEIGHTS) and re.fullmatch(r"m2/?s-?2", re.sub(r"[\s*^.]", "", units_of(variable))):
+    if fits(_HEIGHTS) and _is_geopotential(variable):
         return Measure("length", 1 / _GRAVITY, "up")
     measure = Measure.known(units_of(variable))
     if measure is None or (measure.kind == "pressure") != fits(_PRESSURES):
         return None
     return measure._replace(positive=_positive(variable) or ("down" if fits(_DEPTHS) else "up"))
+
+
+def _fits(patterns: tuple[str, str], name: Hashable, variable: xr.Variable) -> bool:
+    meaning = str(variable.attrs.get("standard_name", "")).strip()
+    return bool(re.fullmatch(patterns[not meaning], meaning or str(name).lower()))
+
+
+def _is_geopotential(variable: xr.Variable) -> bool:
+    return bool(re.fullmatch(r"m2/?s-?2", re.sub(r"[\s*^.]", "", units_of(variable))))
+
+
+def _metres_per_unit(variable: xr.Variable) -> float | None:
+    if _is_geopotential(variable):
+        return 1 / _GRAVITY
+    measure = Measure.known(units_of(variable))
+    return measure.unit if measure and measure.kind == "length" else None
 
 
 def _stem(dim: Hashable) -> str:

@@ -15,6 +15,7 @@ from fastenkf._support.units import conversion, known_unit
 from fastenkf.containers.conventions import LevelGiven
 from fastenkf.containers.labelled.layout import Layout
 from fastenkf.containers.labelled.roles import units_along
+from fastenkf.containers.labelled.vertical import says_above_ground
 from fastenkf.grid.levels import Measure
 from fastenkf.io.observations import seawater
 from fastenkf.io.observations.cells import Cells
@@ -208,6 +209,10 @@ class TableLevels:
         plain = plain if plain and plain.kind == kind else None
         measure = self._measure(source, layout, numbers)
         is_above_ground = source.column.attrs.get("standard_name") == "height" and not plain
+        if kind == "length" and layout.vertical.is_above_ground:
+            if self._is_altitude(source, layout):
+                return RowLevels(rows, numbers * measure.unit, "m up", np.abs(numbers))
+            is_above_ground, measure = False, measure._replace(positive=None)
         if is_above_ground and not (numbers <= _MAST).all():
             reason = "is a height above the ground; give the altitude above sea level"
             raise self.table.error(rows[np.argmax(numbers)], source.column, reason)
@@ -229,6 +234,23 @@ class TableLevels:
             return RowLevels(rows, numbers * (measure.unit / unit), units, depths)
         units = f"m {measure.positive or ''}".strip()
         return RowLevels(rows, numbers * measure.unit, units, depths)
+
+    def _is_altitude(self, source: _Source, layout: Layout) -> bool:
+        """Whether to take it from sea level, where the forecast counts from the ground."""
+        column = source.column
+        if says_above_ground(column.attrs) or source.kind != "height":
+            return False
+        is_own = without_unit(folded(column.name)) == folded(str(layout.level_name))
+        if not layout.vertical.has_altitudes:
+            advice = "from sea level it needs the forecast's terrain, surface_altitude"
+        elif is_own and not self.table.is_typed:
+            advice = "call it altitude if it counts from sea level"
+        else:
+            return True
+        self._note(
+            f"{column.header!r} is taken from the ground, as the forecast's levels are; {advice}"
+        )
+        return False
 
     def _measure(self, source: _Source, layout: Layout, numbers: Array) -> Measure:
         """What a column counts in, where it does not say."""
