@@ -170,3 +170,51 @@ def test_mean_and_spread_hold_the_parameters_too(run, dims):
     flags = "--obs", "lat,lon,t\n42,7,282\n", "--obs-std", 1, "--parameters", "k", *ETKF
     succeeded(run(forecast, *flags, "--mean", "mean.nc", "--spread", "spread.nc"))
     assert_allclose([xr.load_dataset(f"{one}.nc").k for one in ("mean", "spread")], [1, 0.5**0.5])
+
+
+def test_verified_observations_leave_the_draws_of_an_undated_forecast(run):
+    forecast = three_members().drop_vars("time", errors="ignore")
+    flags = "--obs", "lat,lon,t\n42,7,282\n", "--obs-std", 1, "--method", "enkf"
+    succeeded(run(forecast, *flags))
+    alone = xr.load_dataset("out.nc")
+    succeeded(run(forecast, *flags, "--verify", "lat,lon,t\n43,8,281\n"))
+    assert xr.load_dataset("out.nc").equals(alone)
+
+
+def two_times(first, second, **attrs):
+    values = np.array([first, second], float)[:, :, None, None] + np.zeros((2, 2))
+    coords = {"time": [NOON, NOON + HOUR], "lat": [42.0, 43], "lon": [7.0, 8]}
+    return xr.Dataset({"q": (("time", "member", "lat", "lon"), values, attrs)}, coords)
+
+
+@pytest.mark.parametrize("method", ["etkf", "spectral"])
+def test_logarithms_at_another_time(run, method):
+    """All grows tenfold in the hour, so 30 ± 3 then tells as much as 3 ± 0.3 now."""
+    forecast, found = two_times([0.5, 1, 2], [5, 10, 20]), []
+    flags = "--time", 0, "--asynchronous", "--log", "q", "--method", method
+    for time, size in [(NOON, 1), (NOON + HOUR, 10)]:
+        table = f"time,lat,lon,q,std\n{time},42,7,{3 * size},{0.3 * size}\n"
+        succeeded(run(forecast, "--obs", table, *flags))
+        assert_allclose(listed("forecast"), [[size]])
+        found.append(mean("q"))
+    assert_allclose(*found)
+
+
+def test_an_opposite_direction_at_another_time_does_not_split_the_members(run):
+    forecast = two_times(
+        [350, 0, 10], [350, 0, 10], standard_name="wind_from_direction", units="degree"
+    )
+    table = f"time,lat,lon,q,std\n{NOON + HOUR},42,7,178,10\n"
+    succeeded(run(forecast, "--obs", table, "--time", 0, "--asynchronous", *ETKF))
+    assert_allclose(mean("q")[0], 89)
+
+
+@pytest.mark.parametrize("rlon", [[359.0, 0.0], [359.5, 0.5], None])
+def test_rotated_longitudes_in_another_turn(run, rlon):
+    forecast = three_members().rename(lat="rlat", lon="rlon")
+    forecast["rlon"] = "rlon", np.arange(forecast.sizes["rlon"]) - 2.0, {"units": "degrees"}
+    forecast["rlat"] = "rlat", np.arange(forecast.sizes["rlat"]) - 2.0, {"units": "degrees"}
+    seen = "y,x,t\n0,359,282\n0,0,282\n"
+    if rlon:
+        seen = xr.Dataset({"t": (("rlat", "rlon"), [[282.0, 282]])}, {"rlat": [0.0], "rlon": rlon})
+    assert "2 used" in succeeded(run(forecast, "--obs", seen, "--obs-std", 1, *ETKF)).out

@@ -17,14 +17,14 @@ from fastenkf._support.errors import InputError, in_observation_set
 from fastenkf.analysis.diagnostics import Status
 from fastenkf.analysis.inflation import scale_deviations
 from fastenkf.analysis.placing import Placed, drop, place
-from fastenkf.analysis.scales import Back, Scale, physical
+from fastenkf.analysis.scales import Back, Logarithm, Scale, physical
 from fastenkf.analysis.treatment import Treatments, inspect_members
 from fastenkf.engines.base import Engine
 from fastenkf.methods.forecast import Forecast
 from fastenkf.methods.layering import Layering
 from fastenkf.methods.problem import Observed
 from fastenkf.methods.state import as_indices
-from fastenkf.observations import FieldObs, Observations, PointObs
+from fastenkf.observations import FieldObs, Observations, PointObs, PredictedLogarithms
 from fastenkf.observations.errors import read_errors
 from fastenkf.observations.operators import (
     Linear,
@@ -93,6 +93,8 @@ def bind(
         if usable is not None:
             observed = observed.subset(usable)
         back = _rescale(observed, isinstance(given, (FieldObs, PointObs)), treatments.scales)
+        if isinstance(given, PredictedLogarithms):
+            back = Logarithm().restate(observed)
         if observed.known_prediction is None and not isinstance(observed.operator, Selection):
             observed.known_prediction = observed.predicted()
         bound.append(Bound(observed, status, back))

@@ -182,4 +182,8 @@ class PredictedObs(_Options):
     level: ArrayLike | None = None
 
 
+class PredictedLogarithms(PredictedObs):
+    """Of a variable that is analysed as logarithms. `predicted` are those; `values` are not."""
+
+
 Observations: TypeAlias = FieldObs | PointObs | OperatorObs | PredictedObs

@@ -16,7 +16,7 @@ from fastenkf._support.errors import InputError
 from fastenkf.cli.analyze.state import predictions
 from fastenkf.io.ensemble import EnsembleFiles
 from fastenkf.io.observations.sets import ObservationSet
-from fastenkf.observations import FieldObs, Observations, PredictedObs
+from fastenkf.observations import FieldObs, Observations, PredictedLogarithms, PredictedObs
 
 # These model the covariances at one time, and take only the innovations from the others.
 _OF_ONE_TIME = ("spectral", "morphing")
@@ -48,25 +48,50 @@ def drop_beyond(sets: Sequence[ObservationSet], times: Array) -> None:
 
 def at_own_times(
     sets: Sequence[ObservationSet], forecast: EnsembleFiles, method: str, folder: Path,
-    skips_failed: bool,
+    skips_failed: bool, log: Sequence[str],
 ) -> list[Observations]:  # fmt: skip
     """What to analyse for each set. `folder` is for scratch files."""
     timed = [one for one in sets if np.any(_seconds(one))]
     predict = partial(_predict_at_one_time, folder=folder, skips_failed=skips_failed)
     predicted = dict(zip(timed, _predict(timed, forecast, predict), strict=True))
     found: dict[ObservationSet, Observations] = {}
+    in_logs = [one for one in timed if one.variable in log and not one.quantity]
+    predicted |= {one: _logarithms(one, predicted[one]) for one in in_logs}
     if method in _OF_ONE_TIME and timed:
         for one, now in zip(timed, predict(forecast, timed), strict=True):
+            now = _logarithms(one, now) if one in in_logs else now
             change = now.mean(axis=0) - predicted[one].mean(axis=0)
             one.drop(np.flatnonzero(np.isnan(change) & ~np.isnan(now[0] + one.usable)), "outside")
-            one.shift, given = np.nan_to_num(change), one.observations
-            values = (one.usable + one.shift).reshape(np.shape(given.values))
-            found[one] = replace(one, observations=replace(given, values=values)).for_analysis()
+            found[one] = _moved(one, np.nan_to_num(change), one in in_logs)
     else:
         for one in timed:
             one.drop(np.flatnonzero(np.isnan(predicted[one][0]) & ~np.isnan(one.usable)), "outside")
-            found[one] = _with_predictions(one, predicted[one])
+            found[one] = _with_predictions(one, predicted[one], one in in_logs)
     return [found.get(one) or one.for_analysis() for one in sets]
+
+
+def _logarithms(one: ObservationSet, predicted: Array) -> Array:
+    """NaN where all members are 0, as at the time of the analysis."""
+    predicted = np.where(predicted.any(axis=0) & ~np.isnan(one.usable), predicted, np.nan)
+    if (predicted <= 0).any():
+        raise InputError(
+            f"--log: a member's {one.variable!r} is {np.nanmin(predicted):g} at an observation of "
+            f"{one.path}, which has no logarithm; a lower bound of 0 allows zeros"
+        )
+    return np.log(predicted)
+
+
+def _moved(one: ObservationSet, change: Array, is_log: bool) -> Observations:
+    """The observations with the forecast's `change` up to the time of the analysis."""
+    given, shape = one.observations, np.shape(one.observations.values)
+    if is_log:
+        one.ratio = np.exp(change)
+        ratio = one.ratio.reshape(shape)
+        given = replace(given, values=ratio * given.values, std=ratio * np.asarray(given.std))
+    else:
+        one.shift = change
+        given = replace(given, values=(one.usable + change).reshape(shape))
+    return replace(one, observations=given).for_analysis()
 
 
 def _seconds(one: ObservationSet) -> Array:
@@ -115,14 +140,16 @@ def _predict(
 
 
 def _near_observed(one: ObservationSet, predicted: Array) -> Array:
-    """Directions in the turn that is nearest to the observed one."""
+    """Directions in one turn, which is the nearest to the observed one."""
     if not one.period:
         return predicted
-    turns = np.rint((predicted - np.nan_to_num(one.usable)) / one.period)
-    return predicted - one.period * turns
+    per_radian, observed = one.period / (2 * np.pi), np.nan_to_num(one.usable)
+    vectors = np.exp(1j * np.nan_to_num(predicted - observed) / per_radian) * ~np.isnan(predicted)
+    mean = observed + per_radian * np.angle(vectors.sum(axis=0))
+    return predicted - one.period * np.rint((predicted - mean) / one.period)
 
 
-def _with_predictions(one: ObservationSet, predicted: Array) -> PredictedObs:
+def _with_predictions(one: ObservationSet, predicted: Array, is_log: bool) -> PredictedObs:
     given, plain = one.observations, one.layout.vertical.plain
     coords, numbers = one.positions(np.arange(len(one.values)))
     level: Any = numbers if one.layout.levels is not None else None
@@ -135,7 +162,7 @@ def _with_predictions(one: ObservationSet, predicted: Array) -> PredictedObs:
         if plain.kind == "pressure":
             level, units = (level, "Pa") if plain.is_logarithmic else (numbers, "dbar")
     std = np.broadcast_to(np.asarray(given.std), np.shape(given.values)).ravel()
-    return PredictedObs(
+    return (PredictedLogarithms if is_log else PredictedObs)(
         predicted, one.usable, std, coords=coords, level=level, level_units=units,
         radius=given.radius, vertical_radius=given.vertical_radius, assimilate=given.assimilate,
     )  # fmt: skip

@@ -86,7 +86,9 @@ def _run(arguments: Namespace) -> list[str]:
             if arguments.asynchronous:
                 with showing_progress("reading other times"):
                     folder, skips = destinations.workspace, arguments.failed == "skip"
-                    observations = at_own_times(sets, forecast, arguments.method, folder, skips)
+                    observations = at_own_times(
+                        sets, forecast, arguments.method, folder, skips, arguments.log
+                    )
 
             cycle, keywords["rng"] = _resume(arguments, method, dict(keywords), seed), seed
             if cycle:
@@ -156,6 +158,7 @@ def _seed(arguments: Namespace, forecast: EnsembleFiles, sets: list[ObservationS
         return check_count("--seed", arguments.seed, least=0)
     if forecast.date is not None:
         return int("".join(filter(str.isdigit, str(forecast.date))))
+    sets = [one for one in sets if one.observations.assimilate]
     seed = forecast.fingerprint({one.variable for one in sets} & set(forecast.layouts))
     for one in sets:
         seed = zlib.crc32(np.nan_to_num(one.values).astype("<f4").tobytes(), seed)

@@ -60,6 +60,7 @@ def _rows(one: ObservationSet, found: ObservationDiagnostics) -> Iterator[tuple[
     analysis = np.full(one.values.shape, np.nan) if found.analysis is None else found.analysis
     means = [np.ravel(array) for array in (found.forecast, analysis)]
     means = means if one.shift is None else [mean - one.shift for mean in means]
+    means = means if one.ratio is None else [mean / one.ratio for mean in means]
     measured = [one.values, np.ravel(std), *(m % one.period if one.period else m for m in means)]
     listed = np.flatnonzero(~np.isnan(one.values) | (one.lines is not None))
     file, variable = as_text(one.path.name), as_text(one.variable)

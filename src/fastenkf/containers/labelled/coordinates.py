@@ -29,13 +29,17 @@ class Axis:
     size: int
     values: Array | None = None  # (size,), of any dtype; None if there are only indices
     units: str = ""
+    is_rotated_longitude: bool = False  # in degrees
 
     @classmethod
     def of(cls, dataset: xr.Dataset, name: Hashable, role: Role | None) -> Axis:
         variable, size = dataset.variables.get(name), dataset.sizes.get(name, 1)
         if variable is None or variable.dims not in ((), (name,)):
             return cls(name, role, size)
-        return cls(name, role, size, np.atleast_1d(variable.values), units_of(variable))
+        units, meaning = units_of(variable), variable.attrs.get("standard_name")
+        is_rotated = meaning == "grid_longitude" or name in ("rlon", "srlon")
+        is_rotated = is_rotated and not units.startswith("rad")
+        return cls(name, role, size, np.atleast_1d(variable.values), units, is_rotated)
 
     @property
     def is_numeric(self) -> bool:
@@ -48,6 +52,13 @@ class Axis:
             return np.asarray(self.values, np.float64)
         faces = str(self.name).endswith("_stag") and not str(self.name).startswith("soil")
         return np.arange(self.size) - 0.5 * faces
+
+    def in_own_turn(self, positions: Array) -> Array:
+        """Rotated longitudes as this axis counts them, which may be from 0 or from −180."""
+        if not self.is_rotated_longitude:
+            return positions
+        middle = (self.numbers.min() + self.numbers.max()) / 2
+        return positions - 360.0 * np.rint(np.nan_to_num(positions - middle) / 360.0)
 
     def in_units(self, units: str) -> Array:
         if not self.is_numeric:

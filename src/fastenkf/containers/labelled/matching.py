@@ -50,7 +50,9 @@ class Image:
         return _like(self.scalars, ours)
 
     def coordinate(self, theirs: Axis, ours: Axis) -> xr.Variable:
-        values = theirs.in_units(ours.units) if theirs.is_numeric else theirs.numbers
+        values = (
+            ours.in_own_turn(theirs.in_units(ours.units)) if theirs.is_numeric else theirs.numbers
+        )
         if theirs.name in self.dims:
             return xr.Variable([theirs.name], values)
         return xr.Variable((), values[0])
@@ -145,7 +147,7 @@ def _match_by_axes(image: Image, layout: Layout) -> tuple[Dims, Array]:
 
 def _match_axis(theirs: Axis, ours: Axis) -> Array:
     if theirs.is_numeric and ours.is_numeric:
-        new = theirs.in_units(ours.units)
+        new = ours.in_own_turn(theirs.in_units(ours.units))
         return _match_line(f"{theirs.name!r}", new, ours.numbers, ours.role == "lon")
     if theirs.size != ours.size:
         raise InputError(

@@ -21,7 +21,11 @@ def read_positions(columns: Columns, layout: Layout, rows: Array) -> Array:
     if roles and all(map(columns.find, roles)):
         if on_sphere(layout.grid):
             return np.column_stack([columns.degrees(columns.need(role), rows) for role in roles])
-        return _along(columns, roles, plane.axis_names, rows)
+        coords = _along(columns, roles, plane.axis_names, rows)
+        for k, name in enumerate(plane.axis_names):
+            if name in layout.axes:
+                coords[:, k] = layout.axes[name].in_own_turn(coords[:, k])
+        return coords
     if not roles:
         raise InputError(f"{columns.table.path} holds stations, but the forecast has no grid")
     if plane.takes_degrees and columns.find("lat") and columns.find("lon"):

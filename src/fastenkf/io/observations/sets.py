@@ -38,6 +38,7 @@ class ObservationSet:
     quantity: Quantity | None = None  # if it is computed from the forecast's variables
     averaged: int = 0  # values that are left out, because they went into averages
     shift: Array | None = None  # added to the values, to bring them to the time of the analysis
+    ratio: Array | None = None  # the same as a factor, for logarithms
 
     @property
     def variable(self) -> str:
