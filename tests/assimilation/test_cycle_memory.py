@@ -248,3 +248,12 @@ def test_a_filter_of_the_callers_own_is_given_to_load(tmp_path):
 def test_bad_settings_are_refused_at_once(method, options, message):
     with pytest.raises(fe.InputError, match=message):
         fe.Assimilation(method, **options)
+
+
+def test_the_smoother_pairs_members_by_their_labels():
+    coords = {"member": ["a", "b", "c"], "x": [0.0]}
+    members = xr.DataArray([[-1.0], [0.0], [1.0]], coords, name="t")
+    cycle = fe.Assimilation(fe.ETKF(), inflation=None, lag=1)
+    cycle.analyze(members, [])
+    (found,) = cycle.analyze(members[[2, 0, 1]], fe.FieldObs([2.0], 1.0)).smoothed
+    assert_allclose(found.sortby("member")[:, 0], [0.292893, 1, 1.707107], atol=1e-6)

@@ -34,6 +34,7 @@ def smooth(
     """An earlier ensemble under this update, with bounds but without inflation."""
     settings, fields = analysis.settings, analysis.container.fields
     names = list(settings.parameters.values) if settings.parameters else None
+    earlier = _in_order_of(getattr(analysis.container, "dataset", None), earlier)
     container, parameters = open_ensemble(earlier, grid, None, names)
     then, now = ({k: v.values.shape for k, v in f.items()} for f in (container.fields, fields))
     if then != now:
@@ -58,6 +59,19 @@ def kept(ensemble: Any) -> Any:
         return {name: kept(one) for name, one in ensemble.items()}
     is_lazy = getattr(ensemble, "__dask_graph__", lambda: None)() is not None
     return ensemble.persist() if is_lazy else copy.deepcopy(ensemble)
+
+
+def _in_order_of(present: Any, earlier: Any) -> Any:
+    """Labelled members and layers may come in another order each cycle, as files are listed."""
+    if present is None or not is_labelled(earlier):
+        return earlier
+    for dim, then in earlier.indexes.items():
+        now = present.indexes.get(dim)
+        if now is None or dim not in earlier.dims or now.equals(then):
+            continue
+        if then.is_unique and len(now) == len(then) and set(now) == set(then):
+            earlier = earlier.isel({dim: then.get_indexer(now)})
+    return earlier
 
 
 def _uninflated(treatments: Treatments) -> Treatments:
