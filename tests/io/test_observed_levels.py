@@ -197,6 +197,7 @@ def test_a_column_may_be_filled_only_at_the_surface(read):
 
 
 def test_fvcom_has_a_sigma_for_each_node(tmp_path):
+    pytest.importorskip("xarray", minversion="2023.8")  # earlier ones cannot hold such a variable
     members = terrain_following().stack(node=["lat", "lon"]).reset_index("node").drop_vars("s")
     terms = {
         "standard_name": "ocean_sigma/general_coordinate",
