@@ -103,7 +103,9 @@ class Packing:
                 hit = self._is_near(new, fill)
                 up, down = self._free(fill, 1), self._free(fill, -1)
                 goes_up = ((exact[hit] > fill) & (up <= inner[1])) | (down < inner[0])
-                new[hit] = np.clip(np.where(goes_up, up, down), low, high)
+                # One step beyond a 64-bit range fits no array, so it is clipped first.
+                above, below = (self.stored.type(min(max(one, low), high)) for one in (up, down))
+                new[hit] = np.where(goes_up, above, below)
             if self.stored.kind == "f" and (self.step or self.slack):
                 # Other readers know a fill value only if it is exact.
                 for fill in self.fills.tolist()[::-1]:
