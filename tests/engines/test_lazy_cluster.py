@@ -221,7 +221,7 @@ def test_a_task_that_no_worker_may_take_is_a_timeout_too(cluster):
 @pytest.mark.parametrize("method", [fe.LETKF(4), fe.ETKF(), fe.SpectralEnKF()], ids=repr)
 def test_an_ensemble_four_times_a_workers_limit_is_analysed_within_it(client, method, rng):
     spectral = isinstance(method, fe.SpectralEnKF)
-    shape = (24, 64, 512, 256) if spectral else (24, 32, 512, 512)  # it takes whole layers
+    shape = (24, 128, 256, 256) if spectral else (24, 32, 512, 512)  # it takes whole layers
     chunks = (8, 1, -1, -1) if spectral else (-1, -1, 4, -1)
     forecast = da.random.default_rng(0).random(shape, chunks=chunks)
     assert forecast.nbytes >= 4 * LIMIT

@@ -120,13 +120,15 @@ def test_global_accuracy_holds_from_useless_to_sharp_observations(rng, name, mem
     make, kind, perturbs = FILTERS[name]
     x, y = rng.normal(size=(members, 6)), rng.normal(size=count)
     predicted = x[:, :3] @ rng.normal(size=(3, count))
-    # Data that the members cannot fit amplify rounding by 1/std², in the formula too.
+    # Data that the members cannot fit amplify rounding by 1/std², so the formula gets the rest.
+    span = np.linalg.svd(predicted, full_matrices=False)[2][:3].T
     for std, tolerance in [(1e8, 1e-13), (1, 1e-11), (1e-2, 1e-9), (1e-4, 1e-7)]:
         cov = np.full(count, std**2)
         errors = drawn_errors(members, cov) if perturbs else None
         observations = fe.PredictedObs(predicted, y, std)
         result = fe.analyze(x, observations, make(radius=np.inf), rng=SEED).ensemble
-        expected = plain.analysis(kind, x, predicted, y, cov, errors=errors)
+        seen = predicted @ span, y @ span, cov[: span.shape[1]]
+        expected = plain.analysis(kind, x, *seen, errors=errors @ span if perturbs else None)
         assert_allclose(result, expected, rtol=0, atol=tolerance, err_msg=f"std {std}")
 
 
